@@ -1,0 +1,1 @@
+"""Matrix-free PDE-constrained optimisation."""

@@ -1,0 +1,1 @@
+"""Linear solvers: the state Jacobian and the augmented system."""

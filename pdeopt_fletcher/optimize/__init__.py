@@ -1,0 +1,1 @@
+"""The trust-region method that minimises the penalty."""

@@ -1,0 +1,68 @@
+"""Agreement between ranks: fused reductions, and errors that reach every rank."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from mpi4py import MPI
+
+from pdeopt_fletcher.errors import InputError
+from pdeopt_fletcher.profiling import REDUCTION
+
+
+def _reduce(comm: MPI.Comm, values: np.ndarray, operation: MPI.Op) -> np.ndarray:
+    if comm.size > 1:
+        with REDUCTION:
+            comm.Allreduce(MPI.IN_PLACE, values, operation)
+    return values
+
+
+def sum_array(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """Sum an array over the ranks, entry by entry. Collective."""
+    return _reduce(comm, np.array(values, dtype=float, order="C"), MPI.SUM)
+
+
+def sums(comm: MPI.Comm, *values: float) -> list[float]:
+    """Sum each value over the ranks in one reduction. Collective."""
+    return _reduce(comm, np.array(values, dtype=float), MPI.SUM).tolist()
+
+
+def maxima(comm: MPI.Comm, *values: float) -> list[float]:
+    """Take each value's maximum over the ranks in one reduction. Collective."""
+    return _reduce(comm, np.array(values, dtype=float), MPI.MAX).tolist()
+
+
+def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
+    """Tell whether the condition holds on some rank. Collective."""
+    return maxima(comm, float(condition))[0] > 0
+
+
+@contextmanager
+def shared_errors(comm: MPI.Comm, context: str = "") -> Iterator[None]:
+    """Turn an exception on any rank into one `InputError` on all. Collective.
+
+    The body must not communicate: a rank that left it early would be waited for.
+
+    Args:
+        comm: The ranks that enter the block.
+        context: Put before the message, such as "cannot read mesh.msh".
+    """
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    if not anywhere(comm, failure is not None):
+        return
+    messages = comm.allgather(None if failure is None else describe(failure))
+    message = next(text for text in messages if text is not None)
+    raise InputError(f"{context}: {message}" if context else message) from failure
+
+
+def describe(error: BaseException) -> str:
+    """Word an exception as one message."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    return f"{type(error).__name__}: {error}"

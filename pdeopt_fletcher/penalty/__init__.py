@@ -1,0 +1,1 @@
+"""Fletcher's penalty at one point."""
