@@ -1,0 +1,7 @@
+"""Meshes: boxes, Gmsh and XDMF files, and their tagged regions and boundaries."""
+
+from pdeopt_fletcher.fem.mesh.box import box_mesh
+from pdeopt_fletcher.fem.mesh.limits import require_mesh_fits
+from pdeopt_fletcher.fem.mesh.shapes import describe_mesh
+
+__all__ = ["box_mesh", "describe_mesh", "require_mesh_fits"]

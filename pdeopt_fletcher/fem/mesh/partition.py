@@ -1,0 +1,52 @@
+"""Which rank gets which cell. Every mesh has one layer of ghost cells, which `dS` integrals need."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dolfinx.graph import adjacencylist
+from mpi4py import MPI
+
+
+def _destinations(owners: np.ndarray, cells: np.ndarray, ranks: np.ndarray, size: int) -> Any:
+    """List each cell's owner, then the other ranks that need it: `ranks[i]` needs `cells[i]`."""
+    ghost = ranks != owners[cells]
+    cells, ranks = np.divmod(np.unique(cells[ghost].astype(np.int64) * size + ranks[ghost]), size)
+    offsets = np.concatenate([[0], np.cumsum(1 + np.bincount(cells, minlength=len(owners)))])
+    links = np.insert(owners, cells + 1, ranks)
+    return adjacencylist(links.astype(np.int32), offsets.astype(np.int32))._cpp_object
+
+
+def block_partitioner(side: int, dim: int, vertices_a_cell: int) -> Callable[..., Any]:
+    """Cut one of DOLFINx's boxes into a grid of blocks, with no graph and no communication.
+
+    Args:
+        side: The number of grid cubes along each axis.
+        dim: The dimension of the box.
+        vertices_a_cell: The number of vertices of a cell.
+    """
+
+    def partition(_comm: MPI.Comm, size: int, _types: list[Any], topology: list[np.ndarray]) -> Any:
+        vertices = topology[0].reshape(-1, vertices_a_cell)
+        owners = np.zeros(len(vertices), dtype=np.int64)
+        crossings = []
+        stride = 1
+        for axis, blocks in enumerate(MPI.Compute_dims(size, dim)):
+            if blocks == 1:
+                continue
+            # Vertices are numbered along x first, then y, then z.
+            planes = vertices // (side + 1) ** axis % (side + 1)
+            layer = planes.min(axis=1)
+            block = layer * blocks // side
+            owners += stride * block
+            for plane, neighbour in ((layer, layer - 1), (layer + 1, layer + 1)):
+                shift = neighbour.clip(0, side - 1) * blocks // side - block
+                near = np.flatnonzero(shift)
+                # With `dim` vertices in the plane between two blocks, a cell has a facet there.
+                near = near[(planes[near] == plane[near, None]).sum(axis=1) >= dim]
+                crossings.append((near, stride * shift[near]))
+            stride *= blocks
+        cells, shifts = map(np.concatenate, zip(*crossings, strict=True))
+        return _destinations(owners, cells, owners[cells] + shifts, size)
+
+    return partition
