@@ -5,7 +5,11 @@ from typing import Any
 
 import numpy as np
 from dolfinx.graph import adjacencylist
+from dolfinx.mesh import GhostMode, create_cell_partitioner
 from mpi4py import MPI
+
+# Below this many cells a rank, a graph partitioner gains nothing and may fail on empty parts.
+_FEW_CELLS = 16
 
 
 def _destinations(owners: np.ndarray, cells: np.ndarray, ranks: np.ndarray, size: int) -> Any:
@@ -50,3 +54,16 @@ def block_partitioner(side: int, dim: int, vertices_a_cell: int) -> Callable[...
         return _destinations(owners, cells, owners[cells] + shifts, size)
 
     return partition
+
+
+def graph_partitioner(cell_count: int, ranks: int) -> Callable[..., Any]:
+    """Partition a mesh whose cells are all on rank 0, by its dual graph."""
+
+    def in_order(_comm: MPI.Comm, size: int, graph: Any, _ghosting: bool) -> Any:
+        cells = np.arange(graph.num_nodes)
+        owners = cells * size // cell_count
+        return _destinations(owners, np.repeat(cells, np.diff(graph.offsets)), owners[graph.array], size)
+
+    if cell_count < _FEW_CELLS * ranks:
+        return create_cell_partitioner(in_order, GhostMode.shared_facet, 2)
+    return create_cell_partitioner(GhostMode.shared_facet, 2)
