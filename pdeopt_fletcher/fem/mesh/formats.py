@@ -10,7 +10,7 @@ from pdeopt_fletcher.fem.mesh.msh import parse_msh
 from pdeopt_fletcher.fem.mesh.source import Source
 from pdeopt_fletcher.fem.mesh.xdmf import parse_xdmf
 
-# Parsing and checking take up to this many times the size of the data.
+# Parsing and checking take about this many times the size of the data.
 _EXPANSION = 12
 
 # UTF-32 comes first, as its mark starts with that of UTF-16.

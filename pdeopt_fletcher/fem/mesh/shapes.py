@@ -13,7 +13,7 @@ class Shape:
         name: Its name in DOLFINx.
         plural: Its name in a count.
         dim: Its topological dimension.
-        nodes: Its number of nodes with geometry of degree 1, 2 and 3. Empty if it is not supported.
+        nodes: Its number of nodes for each degree of geometry from 1. Empty if it is not supported.
     """
 
     name: str
@@ -31,7 +31,7 @@ INTERVAL = Shape("interval", "intervals", 1, (2, 3, 4))
 TRIANGLE = Shape("triangle", "triangles", 2, (3, 6, 10))
 QUADRILATERAL = Shape("quadrilateral", "quadrilaterals", 2, (4, 9, 16))
 TETRAHEDRON = Shape("tetrahedron", "tetrahedra", 3, (4, 10, 20))
-HEXAHEDRON = Shape("hexahedron", "hexahedra", 3, (8, 27, 64))
+HEXAHEDRON = Shape("hexahedron", "hexahedra", 3, (8, 27))  # DOLFINx cannot reorder cubic ones.
 PRISM = Shape("prism", "prisms", 3, ())
 PYRAMID = Shape("pyramid", "pyramids", 3, ())
 

@@ -71,7 +71,7 @@ def _identify(vertices: np.ndarray) -> np.ndarray:
 
 def _members(blocks: list[Block], entities: np.ndarray, declared: list[Group]) -> dict[Group, list]:
     """Gather each group's entities. `entities` has that of each row of the blocks, or -1."""
-    members = defaultdict(list, {group: [] for group in declared})
+    members: dict[Group, list] = defaultdict(list, {group: [] for group in declared})
     start = 0
     for block in blocks:
         for group, rows in block.groups.items():

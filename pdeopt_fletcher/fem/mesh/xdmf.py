@@ -170,7 +170,7 @@ def parse_xdmf(data: bytes, folder: Path, budget: int) -> Source:
         raise InputError("<Geometry> should have one row of 1 to 3 coordinates for each point")
 
     parts = []
-    sets_by_dim = defaultdict(set)
+    sets_by_dim: dict[int, set[str]] = defaultdict(set)
     for grid in grids:
         if (topology := grid.find("Topology")) is None:
             continue
