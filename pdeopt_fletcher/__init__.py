@@ -1,1 +1,70 @@
-"""Matrix-free PDE-constrained optimisation."""
+"""Matrix-free PDE-constrained optimisation with Fletcher's smooth exact penalty.
+
+The names in `__all__` are the public interface. They are imported on first use, so that the command
+line can start PETSc itself and a missing DOLFINx gets a message that says what to do.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pdeopt_fletcher.errors import InputError
+from pdeopt_fletcher.version import __version__
+
+if TYPE_CHECKING:
+    from pdeopt_fletcher.checks import CheckReport, check_derivatives
+    from pdeopt_fletcher.fem.control_problem import ControlProblem
+    from pdeopt_fletcher.fem.forward import boundary_dofs, solve_state
+    from pdeopt_fletcher.fem.mesh import TaggedMesh, box_mesh, bundled_mesh, read_mesh
+    from pdeopt_fletcher.fem.observations import PointObservations
+    from pdeopt_fletcher.model import Counts
+    from pdeopt_fletcher.nonlinear import NonlinearProblem
+    from pdeopt_fletcher.optimize.result import Iteration, Result, Status
+    from pdeopt_fletcher.optimize.solve import estimate_threshold, solve
+
+__all__ = [
+    "CheckReport",
+    "ControlProblem",
+    "Counts",
+    "InputError",
+    "Iteration",
+    "NonlinearProblem",
+    "PointObservations",
+    "Result",
+    "Status",
+    "TaggedMesh",
+    "__version__",
+    "boundary_dofs",
+    "box_mesh",
+    "bundled_mesh",
+    "check_derivatives",
+    "estimate_threshold",
+    "read_mesh",
+    "solve",
+    "solve_state",
+]
+
+_MODULES = {
+    "checks": ("CheckReport", "check_derivatives"),
+    "fem.control_problem": ("ControlProblem",),
+    "fem.forward": ("boundary_dofs", "solve_state"),
+    "fem.mesh": ("TaggedMesh", "box_mesh", "bundled_mesh", "read_mesh"),
+    "fem.observations": ("PointObservations",),
+    "model": ("Counts",),
+    "nonlinear": ("NonlinearProblem",),
+    "optimize.result": ("Iteration", "Result", "Status"),
+    "optimize.solve": ("estimate_threshold", "solve"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            from pdeopt_fletcher.stack import require_stack
+
+            require_stack()
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,89 @@
+"""Two conveniences for stating a problem: the boundary's dofs, and a solve of the PDE alone."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import exterior_facet_indices
+from petsc4py import PETSc
+
+from pdeopt_fletcher.errors import EvaluationError, InputError
+from pdeopt_fletcher.fem import validation
+from pdeopt_fletcher.fem.dofs import Numbering, free_dofs
+from pdeopt_fletcher.fem.forms import Forms
+from pdeopt_fletcher.fem.matrices import Assembler
+from pdeopt_fletcher.fem.modes import state_structure
+from pdeopt_fletcher.linalg.state_solver import StateSolver
+from pdeopt_fletcher.model import CONSTRAINTS, Counts
+from pdeopt_fletcher.workspace import Workspace
+
+_MOST_STEPS = 100
+_SHORTEST = 1e-8
+_TOLERANCE = 1e-9  # on the next correction, which is then applied too
+
+
+def boundary_dofs(space: fem.FunctionSpace) -> np.ndarray:
+    """Return the dofs of a space, or of a subspace, on the whole boundary, for `dirichletbc`. Collective."""
+    topology = space.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    return fem.locate_dofs_topological(space, topology.dim - 1, exterior_facet_indices(topology))
+
+
+def solve_state(*, residual: ufl.Form, state: fem.Function, bcs: Sequence[fem.DirichletBC] = ()) -> None:
+    """Solve the PDE alone by damped Newton steps, as for synthetic data. Collective.
+
+    Args:
+        residual: As for `ControlProblem`. Controls keep the values they hold.
+        state: Holds the start and receives the solution.
+        bcs: Dirichlet conditions on the state.
+
+    Raises:
+        InputError: If the Jacobian is singular or the steps do not converge.
+    """
+    validation.require_real_scalars()
+    validation.check_residual(residual, state, [])
+    validation.check_conditions(bcs, state, [])
+    space = state.function_space
+    comm, forms = space.mesh.comm, Forms(ufl.Form([]), residual, state, [])
+    numbering = Numbering(comm, [space], [free_dofs(space, bcs)])
+    for bc in bcs:
+        bc.set(state.x.array)
+    with Workspace(comm) as workspace:
+        workspace.define(CONSTRAINTS, numbering.size)
+        u, trial, c, step, remainder = workspace.vectors(CONSTRAINTS, 5)
+        assembler = Assembler(workspace, numbering, Numbering(comm, [], []))
+        jacobian = assembler.create(forms.state_jacobian)
+        solver = StateSolver(workspace, state_structure(forms, numbering), Counts(), "auto", "forward_")
+
+        def correction(at: PETSc.Vec, out: PETSc.Vec) -> float:
+            numbering.load(at.array_r, [state])
+            numbering.assemble([forms.residual], c.array)
+            if not math.isfinite(c.norm()):
+                return math.inf
+            solver.solve(c, out)
+            return out.norm()
+
+        u.array[:] = numbering.read([state])
+        try:
+            for _ in range(_MOST_STEPS):
+                numbering.load(u.array_r, [state])
+                assembler.fill(jacobian, forms.state_jacobian)
+                solver.set_up(jacobian, 0)
+                size, length = correction(u, step), 1.0
+                while length >= _SHORTEST and math.isfinite(size):
+                    trial.waxpy(-length, step, u)
+                    left = correction(trial, remainder)
+                    if left <= _TOLERANCE * max(trial.norm(), 1e-3 * size):
+                        numbering.load(trial.array_r - remainder.array_r, [state])
+                        return
+                    if left < size:
+                        break
+                    length /= 2
+                else:
+                    break
+                trial.copy(u)
+        except EvaluationError as error:
+            raise InputError(f"cannot solve for the state: {error}") from None
+    raise InputError("Newton's method finds no solution of the PDE from this start")

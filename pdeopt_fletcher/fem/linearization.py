@@ -1,0 +1,235 @@
+"""The derivatives of a UFL problem at one point, as sparse matrices or as form actions."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from pdeopt_fletcher.fem.dofs import Numbering
+from pdeopt_fletcher.fem.forms import Forms, MatrixForm, VectorForm
+from pdeopt_fletcher.fem.matrices import Assembler
+from pdeopt_fletcher.fem.observations import PointMisfit
+from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS, VARIABLES, Counts, Needs, StateLinearization
+from pdeopt_fletcher.parallel import anywhere
+from pdeopt_fletcher.profiling import ASSEMBLY
+from pdeopt_fletcher.workspace import Workspace
+
+
+@dataclass
+class Discretization:
+    """The forms of a problem with the numbering of their unknowns."""
+
+    forms: Forms
+    states: Numbering
+    controls: Numbering
+    misfits: Sequence[PointMisfit]
+    versions: itertools.count = field(default_factory=itertools.count)
+
+    def load(self, x: np.ndarray, functions: Sequence[fem.Function]) -> None:
+        """Write the local part of x = (u, z) into a Function for each field. Collective."""
+        self.states.load(x[: self.states.size], functions[:1])
+        self.controls.load(x[self.states.size :], functions[1:])
+
+    def assemble(self, forms: VectorForm, out: np.ndarray) -> None:
+        """Assemble a linear form for each field into the local part of a vector. Collective."""
+        self.states.assemble(forms[:1], out[: self.states.size])
+        self.controls.assemble(forms[1:], out[self.states.size :])
+
+
+class ActionLinearization(StateLinearization):
+    """Applies derivatives as form actions, and assembles only what the preconditioners need."""
+
+    def __init__(
+        self,
+        problem: Discretization,
+        workspace: Workspace,
+        assembler: Assembler,
+        counts: Counts,
+        needs: Needs,
+    ) -> None:
+        super().__init__(counts)
+        self._problem, self._forms, self._assembler = problem, problem.forms, assembler
+        self._forms.compile(needs)
+        self._split = problem.states.size
+        self._x, self.gradient = workspace.vectors(VARIABLES, 2)
+        self._minus_y = workspace.vector(CONSTRAINTS)
+        self.state_version = -1
+        self.state_jacobian = assembler.create(self._forms.state_jacobian)
+        self._state_jacobian_at: np.ndarray | None = None
+        self._regularizer = self._create(self._forms.regularizer)
+        wanted = needs.assembled or needs.jacobian_entries
+        self._control_matrix = self._create(self._forms.control_jacobian) if wanted else None
+
+    def _create(self, form: MatrixForm) -> PETSc.Mat | None:
+        return self._assembler.create(form) if form.blocks else None
+
+    def _load_point(self) -> None:
+        self._problem.load(self._x.array_r, self._forms.fields)
+
+    def move_state_jacobian(self, x: PETSc.Vec) -> None:
+        x.copy(self._x)
+        self._load_point()
+        form = self._forms.state_jacobian
+        first, last = (
+            (0 if form.depends_on_state else self._split),
+            (None if form.depends_on_controls else self._split),
+        )
+        arguments = x.array_r[first:last]
+        if self._state_jacobian_at is not None:
+            changed = not np.array_equal(arguments, self._state_jacobian_at)
+            if form.constant or not anywhere(self._forms.comm, changed):
+                return
+        self._state_jacobian_at = None
+        self._assembler.fill(self.state_jacobian, form)
+        self._state_jacobian_at = arguments.copy()
+        self.state_version = 0 if form.constant else next(self._problem.versions)
+
+    def move_to(self, x: PETSc.Vec) -> None:
+        self.move_state_jacobian(x)
+        with ASSEMBLY:
+            self._problem.assemble(self._forms.gradient, self.gradient.array)
+            for misfit in self._problem.misfits:
+                self.gradient.array[: self._split] += misfit.gradient()[self._problem.states.kept[0]]
+        if self._control_matrix:
+            self._assembler.fill(self._control_matrix, self._forms.control_jacobian)
+
+    def set_multiplier(self, y: PETSc.Vec) -> None:
+        self._minus_y.axpby(-1, 0, y)
+        self._load_point()
+        self._load_multiplier(self._minus_y)
+        if self._regularizer:
+            self._assembler.fill(self._regularizer, self._forms.regularizer)
+
+    def regularizer(self) -> PETSc.Mat | None:
+        return self._regularizer
+
+    def jacobian_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        assert self._control_matrix is not None
+        rows, columns, values = [], [], []
+        state_starts = self.state_jacobian.getOwnershipRangesColumn()
+        control_starts = self._control_matrix.getOwnershipRangesColumn()
+        # In x, a rank's states follow the controls of the ranks before it, and its controls its own states.
+        for matrix, starts, shifts in (
+            (self.state_jacobian, state_starts, control_starts[:-1]),
+            (self._control_matrix, control_starts, state_starts[1:]),
+        ):
+            offsets, indices, data = matrix.getValuesCSR()
+            rows.append(np.repeat(np.arange(self._split), np.diff(offsets)))
+            columns.append(indices + shifts[np.searchsorted(starts, indices, side="right") - 1])
+            values.append(data)
+        return np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
+
+    def _load_multiplier(self, y: PETSc.Vec) -> None:
+        self._problem.states.load(y.array_r, [self._forms.multiplier])
+
+    def _load_direction(self, s: np.ndarray) -> None:
+        self._load_point()
+        self._problem.load(s, self._forms.direction)
+
+    def _add_misfit_curvature(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        states, direction = self._problem.states, self._forms.direction[0]
+        for misfit in self._problem.misfits:
+            states.load(s.array_r[: self._split], [direction])
+            out.array[: self._split] += misfit.hessian_product(direction)[states.kept[0]]
+
+    def _jacobian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._load_direction(s.array_r)
+        self._problem.states.assemble(self._forms.jacobian_action, out.array)
+
+    def _control_jacobian(self, p: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._load_direction(np.concatenate([np.zeros(self._split), p.array_r]))
+        self._problem.states.assemble(self._forms.jacobian_action, out.array)
+
+    def _adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._load_point()
+        self._load_multiplier(y)
+        self._problem.assemble(self._forms.adjoint_action, out.array)
+
+    def _control_adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._load_point()
+        self._load_multiplier(y)
+        self._problem.controls.assemble(self._forms.adjoint_action[1:], out.array)
+
+    def _hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._load_direction(s.array_r)
+        self._load_multiplier(self._minus_y)
+        self._problem.assemble(self._forms.hessian_action, out.array)
+        self._add_misfit_curvature(s, out)
+
+    def _curvature(self, w: PETSc.Vec, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._load_direction(s.array_r)
+        self._load_multiplier(w)
+        self._problem.assemble(self._forms.curvature_action, out.array)
+
+    def _curvature_rows(self, a: PETSc.Vec, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._load_direction(s.array_r)
+        self._problem.load(a.array_r, self._forms.second_direction)
+        self._problem.states.assemble(self._forms.curvature_rows_action, out.array)
+
+
+class AssembledLinearization(ActionLinearization):
+    """Keeps the blocks of J and H as sparse matrices. T and S, used less often, stay actions."""
+
+    def __init__(
+        self,
+        problem: Discretization,
+        workspace: Workspace,
+        assembler: Assembler,
+        counts: Counts,
+        needs: Needs,
+    ) -> None:
+        super().__init__(problem, workspace, assembler, counts, needs)
+        self._hessian_blocks = [(form, assembler.create(form)) for form in self._forms.hessian_blocks]
+        # Both are indexed by "on the controls?".
+        self._in = [workspace.vector(CONSTRAINTS), workspace.vector(CONTROLS)]
+        self._out = [workspace.vector(CONSTRAINTS), workspace.vector(CONTROLS)]
+
+    def set_multiplier(self, y: PETSc.Vec) -> None:
+        super().set_multiplier(y)
+        for form, matrix in self._hessian_blocks:
+            self._assembler.fill(matrix, form)
+
+    def _separate(self, s: PETSc.Vec) -> None:
+        values = s.array_r
+        self._in[0].array[:] = values[: self._split]
+        self._in[1].array[:] = values[self._split :]
+
+    def _join(self, out: PETSc.Vec) -> None:
+        np.concatenate([self._out[0].array_r, self._out[1].array_r], out=out.array)
+
+    def _jacobian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._separate(s)
+        self._control_jacobian(self._in[1], out)
+        self.state_jacobian.multAdd(self._in[0], out, out)
+
+    def _adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
+        self.state_jacobian.multTranspose(y, self._out[0])
+        self._control_adjoint(y, self._out[1])
+        self._join(out)
+
+    def _control_jacobian(self, p: PETSc.Vec, out: PETSc.Vec) -> None:
+        assert self._control_matrix is not None
+        self._control_matrix.mult(p, out)
+
+    def _control_adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
+        assert self._control_matrix is not None
+        self._control_matrix.multTranspose(y, out)
+
+    def _hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._separate(s)
+        parts, sums = self._in, self._out
+        sums[0].zeroEntries()
+        if self._regularizer:
+            self._regularizer.mult(parts[1], sums[1])
+        else:
+            sums[1].zeroEntries()
+        for form, matrix in self._hessian_blocks:
+            row, column = form.on_controls
+            matrix.multAdd(parts[column], sums[row], sums[row])
+            if row != column:
+                matrix.multTransposeAdd(parts[row], sums[column], sums[column])
+        self._join(out)
+        self._add_misfit_curvature(s, out)

@@ -1,0 +1,86 @@
+"""Sparse matrices, assembled straight into the numbering that leaves out fixed dofs."""
+
+import math
+
+import numpy as np
+from dolfinx import cpp, fem
+from petsc4py import PETSc
+
+from pdeopt_fletcher.errors import EvaluationError
+from pdeopt_fletcher.fem.dofs import Numbering
+from pdeopt_fletcher.fem.forms import Block, MatrixForm
+from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS
+from pdeopt_fletcher.profiling import ASSEMBLY
+from pdeopt_fletcher.workspace import Workspace
+
+
+class Assembler:
+    """Creates and fills the matrices of one solve. Its methods are collective."""
+
+    def __init__(self, workspace: Workspace, states: Numbering, controls: Numbering) -> None:
+        self._workspace = workspace
+        self._numbering = {False: states, True: controls}
+        # PETSc skips the index −1, and that is all the elimination there is.
+        self._maps = {
+            side: [
+                workspace.own(PETSc.LGMap().create(indices.astype(PETSc.IntType), comm=workspace.comm))
+                for indices in numbering.global_indices
+            ]
+            for side, numbering in self._numbering.items()
+        }
+        self._row_lengths: dict[object, np.ndarray] = {}
+        self._constants: dict[int, PETSc.Mat] = {}
+        self._filled: set[int] = set()
+
+    def create(self, form: MatrixForm) -> PETSc.Mat:
+        """Return a matrix for a form; a constant form has one only."""
+        if id(form) in self._constants:
+            return self._constants[id(form)]
+        rows, columns = (self._numbering[side] for side in form.on_controls)
+        with ASSEMBLY:
+            lengths = np.zeros((2, rows.size), dtype=PETSc.IntType)
+            for block in form.blocks:
+                lengths[:, rows.slices[block.row]] += self._block_row_lengths(block)[:, rows.kept[block.row]]
+            lengths = np.minimum(lengths, [[columns.size], [columns.global_size - columns.size]])
+            sizes = [self._workspace.sizes(CONTROLS if side else CONSTRAINTS) for side in form.on_controls]
+            nonzeros = tuple(lengths.astype(PETSc.IntType)) if rows.size else (0, 0)
+            matrix = self._workspace.own(
+                PETSc.Mat().createAIJ(sizes, nnz=nonzeros, comm=self._workspace.comm)
+            )
+        if form.constant:
+            matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+            self._constants[id(form)] = matrix
+        return matrix
+
+    def fill(self, matrix: PETSc.Mat, form: MatrixForm) -> None:
+        """Assemble a form at the values its Functions hold now."""
+        if id(form) in self._filled:
+            return
+        row_maps, column_maps = (self._maps[side] for side in form.on_controls)
+        with ASSEMBLY:
+            if matrix.isAssembled():
+                matrix.zeroEntries()
+            for block in form.blocks:
+                matrix.setLGMap(row_maps[block.row], column_maps[block.column])
+                data = fem.pack_constants(block.form), fem.pack_coefficients(block.form)
+                # The Python wrapper would insert by nodes, of which only some dofs may be fixed.
+                cpp.fem.petsc.assemble_matrix(matrix, block.form._cpp_object, *data, [], block.blocked)
+            matrix.assemble()
+            finite = math.isfinite(matrix.norm())
+        if not finite:
+            raise EvaluationError(f"{form.name} is not finite")
+        if form.constant:
+            self._filled.add(id(form))
+
+    def _block_row_lengths(self, block: Block) -> np.ndarray:
+        """Return, for each local row, how many of its columns are owned and how many are not."""
+        if block.sparsity not in self._row_lengths:
+            pattern = fem.create_sparsity_pattern(block.form)
+            pattern.finalize()
+            columns, offsets = pattern.graph
+            ghost_positions = np.flatnonzero(columns >= pattern.index_map(1).size_local)
+            ghosts = np.diff(np.searchsorted(ghost_positions, offsets))
+            height, width = (space.dofmap.index_map_bs for space in block.form.function_spaces)
+            lengths = width * np.array([np.diff(offsets) - ghosts, ghosts], dtype=PETSc.IntType)
+            self._row_lengths[block.sparsity] = np.repeat(lengths, height, axis=1)
+        return self._row_lengths[block.sparsity]

@@ -1,0 +1,145 @@
+"""Measurements of the state at points, as a term of the objective."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem, geometry, la
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from pdeopt_fletcher.errors import InputError
+from pdeopt_fletcher.parallel import shared_errors
+
+
+@dataclass(frozen=True)
+class PointObservations:
+    """The misfit ½ Σ weightᵢ ‖u(pointᵢ) − valueᵢ‖². Every rank passes the whole list.
+
+    Attributes:
+        points: One row of coordinates for each sensor, in any order.
+        values: One number, or one row for a vector field, for each sensor.
+        weights: One number, or one for each sensor.
+        component: Observe `state.sub(component)` alone; a tuple goes several levels down.
+    """
+
+    points: ArrayLike
+    values: ArrayLike
+    weights: ArrayLike = 1.0
+    component: int | tuple[int, ...] = ()
+
+
+def locate(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    """Return an owned cell that holds each point (given with three coordinates), or −1."""
+    owned = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    cells = np.full(len(points), -1, dtype=np.int32)
+    padding = 1e-10 * (np.abs(mesh.geometry.x).max(initial=0))
+    tree = geometry.bb_tree(mesh, mesh.topology.dim, entities=owned, padding=padding)
+    if owned.size:
+        hits = geometry.compute_colliding_cells(
+            mesh, geometry.compute_collisions_points(tree, points), points
+        )
+        found = np.diff(hits.offsets) > 0
+        cells[found] = hits.array[hits.offsets[:-1][found]]
+    return cells
+
+
+class PointMisfit:
+    """Evaluates one set of observations at the values the state holds. Collective."""
+
+    def __init__(self, observations: PointObservations, state: fem.Function) -> None:
+        space = state.function_space
+        comm = space.mesh.comm
+        probe = fem.Function(space)
+        with shared_errors(comm, "bad point observations"):
+            observed = probe
+            for index in np.atleast_1d(observations.component).astype(int).tolist():
+                if not 0 <= index < observed.function_space.num_sub_spaces:
+                    raise InputError(f"the state has no component {observations.component}")
+                observed = observed.sub(index)
+            points, values, weights = _as_arrays(observations, observed.function_space)
+        if len(set(comm.allgather(points.tobytes()))) > 1:
+            raise InputError("bad point observations: every rank must pass the same points in the same order")
+
+        cells = locate(space.mesh, points)
+        mine = _claim(space.mesh, points, cells)
+        self._state = state
+        self._values = values[mine].ravel()
+        self._weights = np.repeat(weights[mine], values.shape[1])
+        self._matrix = _evaluation_matrix(probe, observed, points[mine], cells[mine], values.shape[1])
+        self._sum = probe.x
+
+    def value(self) -> float:
+        """Return this rank's share of the misfit."""
+        return 0.5 * float(self._weights @ self._errors() ** 2)
+
+    def gradient(self) -> np.ndarray:
+        """Return the gradient, by local dof."""
+        return self._spread(self._errors())
+
+    def hessian_product(self, direction: fem.Function) -> np.ndarray:
+        """Return the Hessian times a direction, by local dof."""
+        return self._spread(self._matrix @ direction.x.array)
+
+    def _errors(self) -> np.ndarray:
+        return self._matrix @ self._state.x.array - self._values
+
+    def _spread(self, at_sensors: np.ndarray) -> np.ndarray:
+        self._sum.array[:] = self._matrix.T @ (self._weights * at_sensors)
+        self._sum.scatter_reverse(la.InsertMode.add)
+        return self._sum.array
+
+
+def _as_arrays(observations: PointObservations, space: fem.FunctionSpace) -> tuple[np.ndarray, ...]:
+    if space.ufl_element().is_mixed:
+        raise InputError("the state is mixed: say which part is observed, with component=")
+    dimension, width = space.mesh.geometry.dim, int(np.prod(space.value_shape))
+    given = np.asarray(observations.points, dtype=float)
+    given = given.reshape(-1, 1) if dimension == 1 and given.ndim < 2 else np.atleast_2d(given)
+    if given.ndim != 2 or given.shape[1] not in (dimension, 3) or not given.size:
+        raise InputError(f"points must have shape (sensors, {dimension}), not {given.shape}")
+    points = np.zeros((len(given), 3))
+    points[:, : given.shape[1]] = given
+    values = np.asarray(observations.values, dtype=float)
+    if values.size != len(points) * width or (values.ndim > 1 and len(values) != len(points)):
+        raise InputError(f"values must have shape ({len(points)}, {width}), not {values.shape}")
+    weights = np.asarray(observations.weights, dtype=float)
+    if weights.shape not in ((), (len(points),)) or (weights < 0).any():
+        raise InputError(f"weights must be one number or {len(points)}, none of them negative")
+    for name, array in (("points", points), ("values", values), ("weights", weights)):
+        if not np.isfinite(array).all():
+            raise InputError(f"{name} must be finite")
+    return points, values.reshape(len(points), width), np.broadcast_to(weights, len(points))
+
+
+def _claim(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Give each sensor to one rank: the lowest of those that hold it."""
+    comm = mesh.comm
+    owners = np.where(cells >= 0, comm.rank, comm.size)
+    comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
+    outside = np.flatnonzero(owners == comm.size)
+    if outside.size:
+        where = tuple(points[outside[0], : mesh.geometry.dim].tolist())
+        others = f", as do {outside.size - 1} more" if outside.size > 1 else ""
+        raise InputError(f"the observation point {where} (index {outside[0]}) lies outside the mesh{others}")
+    return owners == comm.rank
+
+
+def _evaluation_matrix(
+    probe: fem.Function, observed: fem.Function, points: np.ndarray, cells: np.ndarray, width: int
+) -> scipy.sparse.csr_array:
+    """Build the map from local dofs to sensor values by evaluating basis functions, whatever the element."""
+    dofmap, coefficients = observed.function_space.dofmap, probe.x.array
+    rows, columns, entries = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
+    for cell in np.unique(cells):
+        sensors = np.flatnonzero(cells == cell)
+        sensor_rows = (sensors[:, None] * width + np.arange(width)).ravel()
+        for dof in (dofmap.cell_dofs(cell)[:, None] * dofmap.bs + np.arange(dofmap.bs)).ravel():
+            coefficients[dof] = 1
+            entries.append(observed.eval(points[sensors], cells[sensors]).ravel())
+            coefficients[dof] = 0
+            rows.append(sensor_rows)
+            columns.append(np.full(sensor_rows.size, dof))
+    triplets = (np.concatenate(entries), (np.concatenate(rows), np.concatenate(columns)))
+    return scipy.sparse.csr_array(triplets, shape=(len(points) * width, coefficients.size))

@@ -1,0 +1,195 @@
+"""Krylov solvers for the augmented system of the paper, (4.8):
+
+[ I    D½Jᵀ ] [p]   [D½a]
+[ JD½  −δ²I ] [q] = [ b ],     that is,     N q = J D a − b,   p = D½(a − Jᵀq).
+"""
+
+import math
+from typing import Protocol, cast
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt_fletcher.errors import RankDeficientError
+from pdeopt_fletcher.linalg.lnlq import Lnlq
+from pdeopt_fletcher.linalg.metric import Metric
+from pdeopt_fletcher.linalg.normal import NormalOperator, StatePreconditioner
+from pdeopt_fletcher.linalg.stacked import FullSystem, FullSystemPreconditioner, LeastSquaresOperator
+from pdeopt_fletcher.linalg.state_solver import StateSolvers
+from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES, Linearization, StateLinearization
+from pdeopt_fletcher.workspace import Workspace
+
+PREFIX = "augmented_"
+_STACKED = "stacked"  # the layout of (p, q)
+
+
+class AugmentedSolver(Protocol):
+    """Solves the augmented systems of one linearization. Its methods are collective."""
+
+    def set_up(self, delta: float) -> None:
+        """Prepare for the linearization's present point. Raises `EvaluationError`."""
+
+    def solve(
+        self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec
+    ) -> None:
+        """Find q to the tolerance η, and set `adjoint` to Jᵀq. None stands for zero."""
+
+
+class KrylovSolver:
+    """LNLQ, CRAIG, or the KSP that the user's PETSc options put in their place.
+
+    Without a state solver there is no preconditioner.
+    """
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        point: Linearization,
+        metric: Metric,
+        solvers: StateSolvers | None,
+        *,
+        rule: str,
+        craig: bool = False,
+    ) -> None:
+        self._workspace, self._point, self._metric = workspace, point, metric
+        self._normal = NormalOperator(workspace, point, metric)
+        self._preconditioner = None
+        if solvers:
+            self._preconditioner = StatePreconditioner(
+                workspace, cast(StateLinearization, point), metric, solvers
+            )
+        self._scaled = workspace.vector(VARIABLES)
+        self._right, self._work = workspace.vectors(CONSTRAINTS, 2)
+        self._matrix = workspace.shell(CONSTRAINTS, CONSTRAINTS, self._normal)
+        self.lnlq = Lnlq(workspace, self._normal, rule)
+        # CRAIG is CG on N, but only LNLQ's recurrences bound its error.
+        self._ksp = self._create_ksp("cg" if craig and rule == "residual" else "python", PREFIX, self._matrix)
+
+    def _create_ksp(
+        self, kind: str, prefix: str, matrix: PETSc.Mat, pmat: PETSc.Mat | None = None, pc: object = None
+    ) -> PETSc.KSP:
+        ksp = self._workspace.ksp(prefix)
+        ksp.setOperators(matrix, pmat)
+        ksp.setType(kind)
+        if kind == "python":
+            ksp.setPythonContext(self.lnlq)
+        pc = pc or self._preconditioner
+        ksp.getPC().setType("python" if pc else "none")
+        if pc:
+            ksp.getPC().setPythonContext(pc)
+        most = 500 if self._preconditioner else 100 + 10 * self._right.getSize()
+        ksp.setTolerances(atol=0, divtol=1e30, max_it=most)
+        ksp.setFromOptions()
+        if ksp.getType() == "cg":
+            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        return ksp
+
+    def set_up(self, delta: float) -> None:
+        self._normal.delta = delta
+
+    def solve(
+        self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec
+    ) -> None:
+        self._shift(a, b)
+        kind = self._ksp.getType()
+        if kind != "python":
+            self._run(self._ksp, self._right, q, eta)
+            self._point.adjoint(q, adjoint)
+            return
+        self.lnlq.shift = a
+        self.lnlq.reference = self._reference(a, b) if self.lnlq.rule == "residual" else None
+        self._run(self._ksp, self._right, q, eta)
+        self.lnlq.adjoint.copy(adjoint)
+
+    def _shift(self, a: PETSc.Vec | None, b: PETSc.Vec | None) -> None:
+        """Form the right-hand side J D a − b of (7.4)."""
+        if a is None:
+            self._right.zeroEntries()
+        else:
+            self._metric.apply(a, self._scaled)
+            self._point.jacobian(self._scaled, self._right)
+        if b is not None:
+            self._right.axpy(-1, b)
+
+    def _reference(self, a: PETSc.Vec | None, b: PETSc.Vec | None) -> float | None:
+        """Return the norm of the right-hand side before the shift, as (9.2a) has it."""
+        if a is None:
+            return None
+        square = a.dot(self._scaled)
+        if b is not None:
+            self._ksp.getPC().apply(b, self._work)
+            square += b.dot(self._work)
+        return math.sqrt(abs(square))
+
+    def _run(self, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec, eta: float) -> None:
+        ksp.setTolerances(rtol=eta)
+        ksp.solve(right, solution)
+        if self._preconditioner and (failure := self._preconditioner.failure):
+            self._preconditioner.failure = None
+            raise failure
+        # With P the matrix has full rank, and an unfinished solve is merely inexact.
+        if ksp.getConvergedReason() < 0 and not self._preconditioner and self._normal.delta == 0:
+            raise RankDeficientError("the constraint Jacobian is rank deficient")
+
+
+class LsqrSolver(KrylovSolver):
+    """PETSc's LSQR for the least-squares systems, and LNLQ for the others."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        point: Linearization,
+        metric: Metric,
+        solvers: StateSolvers | None,
+        *,
+        rule: str,
+    ) -> None:
+        super().__init__(workspace, point, metric, solvers, rule=rule)
+        workspace.define(_STACKED, self._scaled.getLocalSize() + self._right.getLocalSize())
+        self._stacked = workspace.vector(_STACKED)
+        self._operator = LeastSquaresOperator(workspace, self._normal)
+        matrix = workspace.shell(_STACKED, CONSTRAINTS, self._operator)
+        self._lsqr = self._create_ksp("lsqr", "least_squares_", matrix, self._matrix)
+
+    def solve(
+        self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec
+    ) -> None:
+        # LSQR has CRAIG's iterates, but only LNLQ's recurrences bound their error.
+        if a is None or b is not None or self.lnlq.rule == "error":
+            super().solve(a, b, eta, q, adjoint)
+            return
+        self._stacked.array[:] = np.concatenate([self._operator.root(a), np.zeros(q.getLocalSize())])
+        self._run(self._lsqr, self._stacked, q, eta)
+        self._point.adjoint(q, adjoint)
+
+
+class FlexibleSolver(KrylovSolver):
+    """PETSc's flexible GMRES on the full system, which allows P to differ from one solve to the next."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        point: Linearization,
+        metric: Metric,
+        solvers: StateSolvers | None,
+        *,
+        rule: str,
+    ) -> None:
+        super().__init__(workspace, point, metric, solvers, rule=rule)
+        workspace.define(_STACKED, self._scaled.getLocalSize() + self._right.getLocalSize())
+        self._stacked, self._solution = workspace.vectors(_STACKED, 2)
+        system = FullSystem(workspace, self._normal)
+        preconditioner = FullSystemPreconditioner(workspace, system, self._preconditioner)
+        matrix = workspace.shell(_STACKED, _STACKED, system)
+        self._fgmres = self._create_ksp("fgmres", PREFIX, matrix, pc=preconditioner)
+
+    def solve(
+        self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec
+    ) -> None:
+        # After the shift only the second block has a residual, so GMRES never mixes their units.
+        self._shift(a, b)
+        split = self._scaled.getLocalSize()
+        self._stacked.array[:] = np.concatenate([np.zeros(split), -self._right.array_r])
+        self._run(self._fgmres, self._stacked, self._solution, eta)
+        q.array[:] = self._solution.array_r[split:]
+        self._point.adjoint(q, adjoint)

@@ -1,0 +1,99 @@
+"""The inverse metric D of the penalty, and linear constraints that are kept explicit."""
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pdeopt_fletcher.errors import InputError
+from pdeopt_fletcher.model import VARIABLES, Structure
+from pdeopt_fletcher.parallel import anywhere, sum_array
+from pdeopt_fletcher.workspace import Workspace
+
+
+class NullSpaceProjector:
+    """The null space of a few dense rows B, in the geometry of some inverse metric M⁻¹. Collective.
+
+    Dependent rows are harmless.
+    """
+
+    def __init__(self, comm: MPI.Comm, rows: np.ndarray, inverse: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._comm = comm
+        images = np.array([inverse(row) for row in rows])
+        gram = sum_array(comm, rows @ images.T)
+        lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+        sizes, combinations = np.linalg.eigh(gram / np.outer(lengths, lengths))
+        independent = sizes > 1e-14 * len(rows)
+        self._combine = (combinations[:, independent] / np.sqrt(sizes[independent])).T / lengths
+        self.rows, self._images = self._combine @ rows, self._combine @ images  # now B M⁻¹Bᵀ = I
+
+    def project_step(self, s: np.ndarray) -> None:
+        """Make B s = 0 by the least change in place."""
+        s -= sum_array(self._comm, self.rows @ s) @ self._images
+
+    def project_gradient(self, g: np.ndarray) -> None:
+        """Subtract in place the combination of rows that leaves g least."""
+        g -= sum_array(self._comm, self._images @ g) @ self.rows
+
+    def satisfy(self, x: np.ndarray, values: np.ndarray) -> None:
+        """Make B x = values by the least change in place."""
+        for _ in range(2):  # the second pass removes the round-off of the first
+            x += (self._combine @ values - sum_array(self._comm, self.rows @ x)) @ self._images
+
+
+def feasible_start(comm: MPI.Comm, structure: Structure, start: np.ndarray) -> np.ndarray:
+    """Return the nearest point that satisfies the bounds and the linear constraints. Collective."""
+    rows, values = structure.linear_rows, structure.linear_values
+    if structure.lower is not None:
+        if rows is not None:
+            raise InputError("bounds and linear constraints cannot be used together")
+        return np.clip(start, structure.lower, structure.upper)
+    x = start.copy()
+    if rows is not None and values is not None:
+        NullSpaceProjector(comm, rows, lambda row: row / structure.weights).satisfy(x, values)
+        products, sizes = sum_array(comm, np.array([rows @ x, np.abs(rows) @ (np.abs(x) + np.abs(start))]))
+        if (np.abs(products - values) > 1e-9 * (sizes + np.abs(values))).any():
+            raise InputError("the linear constraints contradict each other")
+    return x
+
+
+class Metric:
+    """D, restricted to the null space of the explicit linear constraints.
+
+    That restriction gives the multipliers of section 5 of the paper. D vanishes on bounded variables,
+    or the penalty would not be exact at an active bound.
+
+    Attributes:
+        diagonal: D before the restriction.
+        definite: Whether the diagonal has no zeros.
+    """
+
+    def __init__(self, workspace: Workspace, structure: Structure, name: str) -> None:
+        self._comm, self._structure = workspace.comm, structure
+        values = np.ones(structure.weights.size) if name == "euclidean" else 1 / structure.weights
+        if name == "state":
+            values[structure.constraints :] = 0
+        if structure.lower is not None and structure.upper is not None:
+            values[np.isfinite(structure.lower) | np.isfinite(structure.upper)] = 0
+        self.diagonal = workspace.vector(VARIABLES)
+        self.diagonal.array[:] = values
+        self.definite = not anywhere(self._comm, (values == 0).any())
+        self._restrict()
+
+    def _restrict(self) -> None:
+        rows, values = self._structure.linear_rows, self.diagonal.array_r
+        self.projector = (
+            None if rows is None else NullSpaceProjector(self._comm, rows, lambda row: values * row)
+        )
+
+    def scale_controls(self, factor: float) -> None:
+        """Multiply the control block of D. Collective."""
+        self.diagonal.array[self._structure.constraints :] *= factor
+        self._restrict()
+
+    def apply(self, a: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = D a. Collective."""
+        out.pointwiseMult(self.diagonal, a)
+        if self.projector:
+            self.projector.project_step(out.array)

@@ -1,0 +1,53 @@
+"""N = J D Jᵀ + δ²I and its preconditioner P = J_u D_u J_uᵀ, as contexts of PETSc shells."""
+
+import math
+
+from petsc4py import PETSc
+
+from pdeopt_fletcher.errors import EvaluationError
+from pdeopt_fletcher.linalg.metric import Metric
+from pdeopt_fletcher.linalg.state_solver import StateSolvers
+from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES, Linearization, StateLinearization
+from pdeopt_fletcher.workspace import Workspace
+
+
+class NormalOperator:
+    """Products with N at one point."""
+
+    def __init__(self, workspace: Workspace, point: Linearization, metric: Metric) -> None:
+        self.point, self.metric, self.delta = point, metric, 0.0
+        self._adjoint, self._scaled = workspace.vectors(VARIABLES, 2)
+
+    def mult(self, _: PETSc.Mat | None, q: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = N q."""
+        self.point.adjoint(q, self._adjoint)
+        self.metric.apply(self._adjoint, self._scaled)
+        self.point.jacobian(self._scaled, out)
+        out.axpy(self.delta**2, q)
+
+
+class StatePreconditioner:
+    """Solves with P at one point: two state solves.
+
+    Attributes:
+        failure: The error of a solve that failed. Raised through PETSc, it would leave vectors locked.
+    """
+
+    def __init__(
+        self, workspace: Workspace, point: StateLinearization, metric: Metric, solvers: StateSolvers
+    ) -> None:
+        self.failure: EvaluationError | None = None
+        self._point, self._solvers = point, solvers
+        self._half, self._inverse_metric = workspace.vectors(CONSTRAINTS, 2)
+        self._inverse_metric.array[:] = 1 / metric.diagonal.array_r[: self._half.getLocalSize()]
+
+    def apply(self, _: PETSc.PC | None, r: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = P⁻¹r."""
+        try:
+            solver = self._solvers.at(self._point)
+            solver.solve(r, self._half)
+            self._half.pointwiseMult(self._half, self._inverse_metric)
+            solver.solve_transpose(self._half, out)
+        except EvaluationError as error:
+            self.failure = error
+            out.array[:] = math.nan

@@ -1,0 +1,53 @@
+"""The regularisation δ of section 6: when it is switched on, and how it falls."""
+
+from pdeopt_fletcher.errors import RankDeficientError
+from pdeopt_fletcher.optimize.options import Options
+from pdeopt_fletcher.optimize.region import Region
+from pdeopt_fletcher.penalty.point import PenaltyPoint
+
+_FIRST = 1e-2
+_FLOOR = 1e-7  # δ² must stay above round-off in the augmented system
+
+
+class DeltaControl:
+    """Changes the δ of a penalty. Its methods are collective."""
+
+    def __init__(self, options: Options, region: Region) -> None:
+        self._automatic, self._region = options.delta is None, region
+        self._floor = _FLOOR if options.delta_min is None else options.delta_min
+
+    def solve_least_norm(self, point: PenaltyPoint) -> None:
+        """Evaluate φ at an iterate, switching δ on if its Jacobian is rank deficient."""
+        try:
+            point.solve_least_norm()
+        except RankDeficientError:
+            if not self.switch_on(point):
+                raise
+            point.solve_least_norm()
+
+    def switch_on(self, point: PenaltyPoint) -> bool:
+        """Set a first δ, unless there is one or the user has ruled it out."""
+        if not self._automatic or point.penalty.delta:
+            return False
+        point.penalty.delta = max(_FIRST, self._floor)
+        return True
+
+    def update(self, point: PenaltyPoint) -> bool:
+        """Apply Algorithm 3 with ν(δ) = δ² at a differentiated iterate, and tell whether δ changed."""
+        delta = point.penalty.delta
+        if delta <= self._floor:
+            return False
+        gradient = self._region.dual_norm(self._region.projected(point.x.array_r, point.gradient.array_r))
+        # A start that is stationary by symmetry says nothing about the solution.
+        if gradient == 0:
+            return False
+        point.penalty.delta = max(min(gradient, delta), delta * delta, self._floor)
+        return point.penalty.delta != delta
+
+    def relax(self, point: PenaltyPoint) -> bool:
+        """Lower δ although ∇φ is not small, as when round-off keeps it up; tell whether it could."""
+        delta = point.penalty.delta
+        if delta <= self._floor:
+            return False
+        point.penalty.delta = max(delta * min(delta, 0.1), self._floor)
+        return True

@@ -1,0 +1,158 @@
+"""How far a point is from feasible and from stationary."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS, VARIABLES, Structure
+from pdeopt_fletcher.optimize.region import Region
+from pdeopt_fletcher.parallel import maxima
+from pdeopt_fletcher.penalty.hessian import NullSpace
+from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.workspace import Workspace
+
+# A solution at zero has no size of its own; it counts as this fraction of the largest iterate.
+_VANISHING = 1e-6
+
+
+@dataclass(frozen=True)
+class Measures:
+    """The two measures of a point, with the values at which each is met."""
+
+    infeasibility: float
+    optimality: float
+    feasible_at: float
+    stationary_at: float
+
+    @property
+    def feasible(self) -> bool:
+        """Whether the constraints are met."""
+        return self.infeasibility <= self.feasible_at
+
+    @property
+    def error(self) -> float:
+        """The worse of the two, relative to its tolerance: 1 or less is success."""
+        return max(self.infeasibility / self.feasible_at, self.optimality / self.stationary_at)
+
+
+class Judge(Protocol):
+    """Measures points.
+
+    Attributes:
+        scales: What it has learnt of the problem's size, which a checkpoint keeps.
+    """
+
+    scales: dict[str, float]
+
+    def measure(self, point: PenaltyPoint) -> Measures:
+        """Measure a differentiated point. Collective."""
+
+
+def _ratio(value: float, scale: float) -> float:
+    return value / scale if value else 0.0
+
+
+class StateJudge:
+    """Relative L² measures that depend neither on the mesh nor on how f and c are scaled.
+
+    The infeasibility is the Newton correction of the state over the state. The optimality is the
+    projected reduced gradient over what it would be if x were wrong by its own size, ZᵀH x, so that
+    neither a good start nor a wild one changes what success means.
+    """
+
+    def __init__(self, workspace: Workspace, structure: Structure, null_space: NullSpace, tol: float) -> None:
+        self.scales = {"largest_state": 0.0, "largest_point": 0.0}
+        self._tol, self._null_space, self._split = tol, null_space, structure.constraints
+        self._region = Region(workspace, structure, CONTROLS)
+        self._reduced = workspace.vectors(CONTROLS, 2)
+        self._owners: list[PenaltyPoint] = []
+        self._curved, self._work = workspace.vector(VARIABLES), workspace.vector(CONTROLS)
+        self._sensitivity = self._measured_at = 0.0
+
+    def reduced_gradient(self, point: PenaltyPoint) -> PETSc.Vec:
+        """Return the vector that holds Zᵀ∇φ of a measured point."""
+        if point not in self._owners:
+            self._owners.append(point)
+        return self._reduced[self._owners.index(point)]
+
+    def measure(self, point: PenaltyPoint) -> Measures:
+        region, reduced, scales = self._region, self.reduced_gradient(point), self.scales
+        if point.guess_suffices and not point.state_solver.iterative:
+            reduced.array[:] = point.gradient.array_r[self._split :]
+        else:
+            self._null_space.reduce(point, point.gradient, reduced)
+        scales["largest_state"] = max(scales["largest_state"], point.state_size)
+        scales["largest_point"] = max(scales["largest_point"], point.size)
+        state_size = max(point.state_size, point.state_error, _VANISHING * scales["largest_state"])
+        infeasibility = _ratio(point.state_error, state_size)
+
+        projected = region.dual_norm(region.projected(point.x.array_r[self._split :], reduced.array_r))
+        terms = max(
+            region.dual_norm(g) for g in (reduced.array_r, point.derivatives.gradient.array_r[self._split :])
+        )
+        size = max(point.size, _VANISHING * scales["largest_point"])
+
+        def measures() -> Measures:
+            return Measures(
+                infeasibility, _ratio(projected, max(terms, self._sensitivity * size)), self._tol, self._tol
+            )
+
+        # The scale costs a solve: it is renewed when x has changed in size, and before it grants success.
+        outgrown = not 0.5 * self._measured_at <= point.size <= 2 * self._measured_at
+        if outgrown or (measures().error <= 1 and point.size):
+            point.derivatives.hessian(point.x, self._curved)
+            self._null_space.reduce(point, self._curved, self._work)
+            self._sensitivity = _ratio(region.dual_norm(self._work.array_r), point.size)
+            self._measured_at = point.size
+        return measures()
+
+
+class GeneralJudge:
+    """Maximum norms of c and of the Lagrangian's gradient, for a problem with no state."""
+
+    def __init__(self, workspace: Workspace, structure: Structure, tol: float) -> None:
+        self.scales: dict[str, float] = {}
+        self._tol, self._comm = tol, workspace.comm
+        self._region = Region(workspace, structure, VARIABLES)
+        self._work, self._curved = workspace.vectors(VARIABLES, 2)
+        self._terms = workspace.vector(CONSTRAINTS)
+
+    def measure(self, point: PenaltyPoint) -> Measures:
+        if "gradient" not in self.scales:
+            self._work.set(1)
+            point.derivatives.hessian(self._work, self._curved)
+            start = max(v.norm(PETSc.NormType.INFINITY) for v in (self._curved, point.derivatives.gradient))
+            self.scales["gradient"] = min(start, 1.0) or 1.0  # a tiny objective must not pass at once
+        point.derivatives.jacobian(point.x, self._terms)
+        stationarity = self._region.projected(point.x.array_r, point.g_zero.array_r)
+        vectors = (point.c, self._terms, point.v, point.x, point.derivatives.gradient)
+        arrays = [stationarity, *(vector.array_r for vector in vectors)]
+        residual, c, terms, v, x, g = maxima(self._comm, *(np.abs(array).max(initial=0) for array in arrays))
+        # The first allows for round-off in huge constraints; the second keeps tiny ones from passing at once.
+        infeasibility = max(c / max(1, 1e-6 * terms), (v / max(1, x)) ** 2)
+        return Measures(infeasibility, residual / max(g, self.scales["gradient"]), self._tol, self._tol)
+
+
+class PaperJudge:
+    """The test (9.1) of the paper, except that a small ∇φ is no success at an infeasible point."""
+
+    def __init__(self, workspace: Workspace, structure: Structure, tol: float) -> None:
+        self.scales: dict[str, float] = {}
+        self._tol, self._comm = tol, workspace.comm
+        self._region = Region(workspace, structure, VARIABLES, euclidean=True)
+
+    def measure(self, point: PenaltyPoint) -> Measures:
+        vectors = (point.x, point.y, point.c, point.g_sigma)
+        x, y, c, g_sigma = maxima(self._comm, *(np.abs(vector.array_r).max(initial=0) for vector in vectors))
+        first_c, first_g = self.scales.setdefault("c", c), self.scales.setdefault("g_sigma", g_sigma)
+        optimality = math.inf
+        for gradient in (point.g_sigma, point.gradient):
+            optimality = min(
+                optimality, self._region.dual_norm(self._region.projected(point.x.array_r, gradient.array_r))
+            )
+        return Measures(
+            point.c_norm, optimality, self._tol * (1 + x + first_c), self._tol * (1 + y + first_g)
+        )

@@ -1,0 +1,70 @@
+"""Reducing the violation of the constraints alone, for when the penalty has led astray."""
+
+import math
+from collections.abc import Callable
+
+from pdeopt_fletcher.errors import EvaluationError
+from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.parallel import anywhere
+from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.workspace import Workspace
+
+_MOST_STEPS = 100
+_WANTED = 1e-4  # of the violation at the start
+_SHORTEST = 1e-3
+
+
+class Restoration:
+    """Levenberg–Marquardt steps on ‖c‖, with a line search. Collective.
+
+    Unlike the ‖v‖ in φ, ‖c‖ has no minimum at an infeasible point where J has full rank.
+    """
+
+    def __init__(self, workspace: Workspace, must_stop: Callable[[], bool]) -> None:
+        self._comm, self._must_stop = workspace.comm, must_stop
+        self._x, self._v, self._adjoint = workspace.vectors(VARIABLES, 3)
+        self._c, self._w = workspace.vectors(CONSTRAINTS, 2)
+
+    def apply(self, point: PenaltyPoint) -> bool:
+        """Move a point towards feasibility, and tell whether ‖c‖ halved. The point needs evaluating after."""
+        first, damping, idle = point.c_norm, point.penalty.delta, 0
+        for _ in range(_MOST_STEPS):
+            if point.c_norm <= _WANTED * first or idle > 12 or anywhere(self._comm, self._must_stop()):
+                break
+            before = point.c_norm
+            length = self._step(point, damping)
+            idle = 0 if point.c_norm < 0.99 * before else idle + 1
+            if length == 1:
+                damping = max(damping / 10, point.penalty.delta)
+            elif length < 0.1:
+                damping = max(10 * damping, 1e-3 * self._jacobian_size(point))
+        return point.c_norm <= 0.5 * first
+
+    def _jacobian_size(self, point: PenaltyPoint) -> float:
+        point.derivatives.adjoint(point.c, self._adjoint)
+        point.penalty.metric.apply(self._adjoint, self._v)
+        return math.sqrt(abs(self._adjoint.dot(self._v))) / point.c_norm
+
+    def _step(self, point: PenaltyPoint, damping: float) -> float:
+        """Search along the damped least-norm step, and return the fraction taken."""
+        penalty = point.penalty
+        try:
+            point.augmented.set_up(damping)
+            point.augmented.solve(None, point.c, min(penalty.eta, 1e-4), self._w, self._adjoint)
+        except EvaluationError:
+            return 0.0
+        penalty.metric.apply(self._adjoint, self._v)
+        length = 1.0
+        while length >= _SHORTEST:
+            self._x.waxpy(length, self._v, point.x)
+            penalty.problem.constraints_at(self._x, self._c)
+            if self._c.norm() <= (1 - 1e-4 * length) * point.c_norm:
+                self._x.swap(point.x)
+                try:
+                    point.linearize()
+                    return length
+                except EvaluationError:
+                    self._x.swap(point.x)
+                    point.linearize()
+            length /= 3
+        return 0.0

@@ -1,0 +1,79 @@
+"""The choice of σ, from the curvature of the Lagrangian across the constraints."""
+
+import math
+
+from pdeopt_fletcher.model import VARIABLES
+from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.workspace import Workspace, dots
+
+_EXCESSIVE = 100.0  # σ falls when it is this many times the curvature
+_MOST_FALLS = 20  # σ must settle for the trust region to converge
+
+
+class SigmaControl:
+    """Every estimate scales like f and is independent of how c is scaled. Its methods are collective.
+
+    Attributes:
+        floor: σ does not fall below this, which rises each time a smaller value led astray.
+    """
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._comm = workspace.comm
+        self._a, self._direction, self._curved = workspace.vectors(VARIABLES, 3)
+        self.floor = 0.0
+        self._falls = 0
+
+    def first(self, point: PenaltyPoint) -> float:
+        """Return a σ for a start that has been differentiated with σ = 0."""
+        if curvature := self._curvature(point):
+            return curvature
+        point.penalty.metric.apply(point.derivatives.gradient, self._direction)
+        slope = math.sqrt(abs(point.derivatives.gradient.dot(self._direction)))
+        return slope / (max(point.size, math.sqrt(point.v_squared)) or 1.0) or 1.0
+
+    def _curvature(self, point: PenaltyPoint) -> float:
+        """Return ‖H e‖/‖e‖ for some e across the constraints: v, or else D Jᵀy."""
+        metric = point.penalty.metric
+        if point.on_constraints:
+            self._a.waxpy(-1, point.g_zero, point.derivatives.gradient)
+            metric.apply(self._a, self._direction)
+            square = self._a.dot(self._direction)
+            point.derivatives.hessian(self._direction, self._curved)
+        else:
+            square = point.v_squared
+            point.hessian_v.copy(self._curved)
+        metric.apply(self._curved, self._direction)
+        return math.sqrt(abs(self._curved.dot(self._direction)) / square) if square > 0 else 0.0
+
+    def adapted(self, point: PenaltyPoint) -> float:
+        """Return the σ to go on with from a new iterate."""
+        sigma = point.penalty.sigma
+        if not point.on_constraints and (needed := self._needed(point)) > sigma:
+            return 2 * needed
+        if self._falls < _MOST_FALLS:
+            curvature = self._curvature(point)
+            lower = max(math.sqrt(_EXCESSIVE) * curvature, self.floor)
+            if 0 < _EXCESSIVE * curvature < sigma and lower < sigma / 2:
+                self._falls += 1
+                return lower
+        return sigma
+
+    def _needed(self, point: PenaltyPoint) -> float:
+        """Return the least σ at which φ falls along −v at least half as fast as its σ-term alone would.
+
+        That rate is ∇φᵀv = 2σ(‖v‖² + vᵀT(w)v) + what σ does not change. For linear constraints the
+        condition is σ‖v‖² ≥ vᵀHv.
+        """
+        penalty = point.penalty
+        slope = point.gradient.dot(point.v)
+        if slope >= penalty.sigma * point.v_squared:
+            return 0.0
+        gain = point.v_squared
+        if not penalty.structure.linear:
+            point.derivatives.curvature(point.w, point.v, self._curved)
+            gain += dots(self._comm, (self._curved, point.v))[0]
+        # Where the step along −v hardly shortens v itself, no σ helps much.
+        gain = max(gain, 0.0)
+        if gain < 0.05 * point.v_squared:
+            return 0.0
+        return (2 * penalty.sigma * gain - slope) / gain

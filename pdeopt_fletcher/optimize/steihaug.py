@@ -1,0 +1,120 @@
+"""Steihaug's truncated conjugate gradients on one face of the box."""
+
+import math
+from collections.abc import Callable
+from enum import Enum, auto
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt_fletcher.errors import EvaluationError
+from pdeopt_fletcher.optimize.directions import Directions
+from pdeopt_fletcher.optimize.region import Region
+from pdeopt_fletcher.parallel import sums
+from pdeopt_fletcher.workspace import Workspace, dots
+
+type Product = Callable[[PETSc.Vec, PETSc.Vec], None]
+
+
+class Exit(Enum):
+    """Why CG ended."""
+
+    CONVERGED = auto()
+    BOUNDARY = auto()
+    NEGATIVE_CURVATURE = auto()
+    ITERATION_LIMIT = auto()
+    INTERRUPTED = auto()
+
+
+class Steihaug:
+    """Lowers the model gᵀs + ½ sᵀB s within a radius, from a given s. Collective.
+
+    Attributes:
+        progress: The residual norm now over that at the start of the run.
+    """
+
+    def __init__(
+        self, workspace: Workspace, region: Region, directions: Directions, must_stop: Callable[[], bool]
+    ) -> None:
+        self._region, self.directions, self._must_stop = region, directions, must_stop
+        self._residual, self._direction, self._product, self._normed = workspace.vectors(region.layout, 4)
+        self.progress = 1.0
+
+    def run(
+        self,
+        product: Product,
+        s: PETSc.Vec,
+        gradient: PETSc.Vec,
+        free: np.ndarray | None,
+        *,
+        radius: float,
+        target: float,
+        most: int,
+    ) -> Exit:
+        """Update s and the model's gradient at s in place.
+
+        Args:
+            product: Applies B.
+            s: The step so far.
+            gradient: g + B s.
+            free: The variables that may move; None for all.
+            radius: The bound on the norm of s.
+            target: The dual norm of the free gradient at which to stop.
+            most: The most products to take.
+        """
+        region, r, p = self._region, self._residual, self._direction
+        self.directions.begin_run()
+        region.multiply(s, self._normed)
+        length_squared = s.dot(self._normed)
+        first = 0.0
+        for iteration in range(most + 1):
+            norm, stop = self._measure(gradient, free)
+            first = first or norm
+            if norm <= target:
+                return Exit.CONVERGED
+            if iteration == most or (stop and iteration):
+                return Exit.INTERRUPTED if stop else Exit.ITERATION_LIMIT
+            self.progress = norm / first
+            self.directions.precondition(region.precondition, r, p)
+            if free is not None:
+                p.array[~free] = 0
+            self.directions.conjugate(p)
+            product(p, self._product)
+            region.multiply(p, self._normed)
+            curvature, descent, p_p, s_p = dots(
+                region.comm, (p, self._product), (p, r), (p, self._normed), (s, self._normed)
+            )
+            if not math.isfinite(curvature + p_p):
+                raise EvaluationError("a Hessian product is not finite")
+            if descent == 0 or p_p <= 0:
+                return Exit.CONVERGED  # round-off has used up the Krylov space
+            sign = math.copysign(1, descent)
+            reach = _distance_to_boundary(length_squared, sign * s_p, p_p, radius)
+            inside = abs(descent) < reach * curvature
+            step = descent / curvature if inside else sign * reach
+            s.axpy(step, p)
+            gradient.axpy(step, self._product)
+            if not inside:
+                return Exit.BOUNDARY if curvature > 0 else Exit.NEGATIVE_CURVATURE
+            length_squared += step * (2 * s_p + step * p_p)
+            self.directions.add(p, self._product, curvature)
+        raise AssertionError("unreachable")
+
+    def _measure(self, gradient: PETSc.Vec, free: np.ndarray | None) -> tuple[float, bool]:
+        """Set the residual; return its norm and, from the same reduction, whether to stop."""
+        self._residual.axpby(-1, 0, gradient)
+        residual = self._residual.array
+        if free is not None:
+            residual[~free] = 0
+        self._region.project_gradient(residual)
+        square, stop = sums(
+            self._region.comm, residual @ (residual / self._region.weights), self._must_stop()
+        )
+        return math.sqrt(square), stop > 0
+
+
+def _distance_to_boundary(s_s: float, s_p: float, p_p: float, radius: float) -> float:
+    """Return the t ≥ 0 with ‖s + t p‖ = radius."""
+    room = max(radius * radius - s_s, 0)
+    root = math.sqrt(s_p * s_p + p_p * room)
+    return room / (s_p + root) if s_p > 0 else (root - s_p) / p_p

@@ -1,0 +1,230 @@
+"""The two ways to step on the penalty: on the null space and along v apart, or on all of B."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt_fletcher.linalg.regularizer import Regularizer
+from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS, VARIABLES
+from pdeopt_fletcher.optimize.directions import Directions
+from pdeopt_fletcher.optimize.measures import Measures
+from pdeopt_fletcher.optimize.region import Region, RegularizedRegion
+from pdeopt_fletcher.optimize.steihaug import Steihaug
+from pdeopt_fletcher.optimize.subproblem import Subproblem
+from pdeopt_fletcher.penalty.hessian import NullSpace, PenaltyHessian
+from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.workspace import Workspace, dots
+
+_DIRECTIONS = 60  # kept from one CG run, and as many from earlier runs
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A step, as the model sees it.
+
+    Attributes:
+        decrease: The predicted decrease of φ.
+        slope: ∇φᵀs.
+        length: In the norm of the trust region.
+        products: Model Hessian products spent on it.
+        sigma_needed: The σ that the curvature across the constraints asks for; 0 if not measured.
+    """
+
+    decrease: float
+    slope: float
+    length: float
+    products: int
+    sigma_needed: float = 0.0
+
+
+class Step(Protocol):
+    """Proposes trial points. Its methods are collective.
+
+    Attributes:
+        target: After `propose`, the value of c that the model predicts.
+    """
+
+    target: PETSc.Vec
+
+    def prepare(self, point: PenaltyPoint) -> float:
+        """Start afresh from a measured point, and return a first radius."""
+
+    def propose(self, point: PenaltyPoint, measures: Measures, radius: float, out: PETSc.Vec) -> Proposal:
+        """Set `out` to the trial point."""
+
+
+def forcing(measures: Measures, *, exact_model: bool) -> float:
+    """Return by what factor a step should reduce the gradient: never far beyond what success needs."""
+    enough = 0.3 * measures.stationary_at / max(measures.optimality, measures.stationary_at)
+    return enough if exact_model else max(min(0.1, math.sqrt(measures.optimality)), enough)
+
+
+class SplitStep:
+    """s = Z s_z − t v. B₂ is block diagonal for this pair, and neither block needs an augmented solve."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        point: PenaltyPoint,
+        null_space: NullSpace,
+        reduced_gradient: Callable[[PenaltyPoint], PETSc.Vec],
+        must_stop: Callable[[], bool],
+    ) -> None:
+        structure = self._structure = point.penalty.structure
+        assert structure.state is not None
+        self._comm, self._split = workspace.comm, structure.constraints
+        self._null_space, self._reduced_gradient = null_space, reduced_gradient
+        self._regularizer = Regularizer(
+            workspace,
+            structure.weights[self._split :],
+            structure.state.dimension,
+            point.state_derivatives.regularizer(),
+            bounded=structure.lower is not None,
+        )
+        self._regularizer_varies = not structure.state.constant_regularizer
+        self._region = RegularizedRegion(workspace, structure, self._regularizer)
+        directions = Directions(workspace, CONTROLS, _DIRECTIONS, _DIRECTIONS)
+        self._cg = Steihaug(workspace, self._region, directions, must_stop)
+        self._subproblem = Subproblem(workspace, self._region, self._cg, paper=False)
+        self.target = workspace.vector(CONSTRAINTS)
+        self._probe, self._image = workspace.vectors(CONTROLS, 2)
+        self._curvature: float | None = None
+        self._energy_to_norm = 1.0
+
+    def prepare(self, point: PenaltyPoint) -> float:
+        self._cg.directions.forget()
+        self._update_regularizer(point)
+        # Where ZᵀHZ ⪰ R, Newton's step is no longer than this.
+        gradient = self._reduced_gradient(point)
+        self._regularizer.solve(gradient, self._image)
+        return math.sqrt(max(2 * abs(gradient.dot(self._image)), self._normal_energy(point)))
+
+    def _update_regularizer(self, point: PenaltyPoint) -> None:
+        self._regularizer.update(
+            point.state_derivatives.regularizer(), partial(self._estimate_curvature, point)
+        )
+        self._region.refresh()
+
+    def _estimate_curvature(self, point: PenaltyPoint) -> float:
+        """Return the size of ZᵀHZ relative to the mass, from one product."""
+        if self._curvature is None:
+            region, gradient = self._region, self._reduced_gradient(point).array_r
+            norm = region.dual_norm(gradient)
+            self._probe.array[:] = gradient / region.weights if norm else 1
+            self._null_space.hessian(point, self._probe, self._image)
+            size = region.dual_norm(self._image.array_r) / region.dual_norm(
+                region.weights * self._probe.array_r
+            )
+            # A linear objective has no curvature: take that of a step as long as x.
+            self._curvature = size or norm / (point.size or 1.0) or 1.0
+        return self._curvature
+
+    @staticmethod
+    def _normal_energy(point: PenaltyPoint) -> float:
+        return 2 * point.penalty.sigma * point.v_squared + point.penalty.rho * point.c_norm**2
+
+    def propose(self, point: PenaltyPoint, measures: Measures, radius: float, out: PETSc.Vec) -> Proposal:
+        if self._regularizer_varies:
+            self._update_regularizer(point)
+        solvers = point.penalty.solvers
+        assert solvers is not None
+        reduction = forcing(measures, exact_model=self._structure.quadratic and not solvers.iterative)
+        accuracy = solvers.tolerance = min(point.penalty.eta, reduction) / 10
+
+        def product(p: PETSc.Vec, image: PETSc.Vec) -> None:
+            # An error in a product weighs less the smaller CG's residual has become.
+            solvers.tolerance = min(accuracy / min(self._cg.progress, 1), 0.01)
+            self._null_space.hessian(point, p, image)
+            solvers.tolerance = accuracy
+
+        controls = point.x.array_r[self._split :]
+        tangent = self._subproblem.solve(product, controls, self._reduced_gradient(point), radius, reduction)
+        if tangent.curvature > tangent.length**2 > 0:
+            self._energy_to_norm = tangent.length / math.sqrt(tangent.curvature)
+        self._null_space.lift(point, self._subproblem.step, out)
+        out.array[: self._split] += point.x.array_r[: self._split]
+        out.array[self._split :] = self._subproblem.end_point(controls)
+
+        t, slope, curvature, length = self._normal_step(point, radius)
+        out.axpy(-t, point.v)
+        self.target.axpby(1 - t, 0, point.c)
+        decrease = tangent.decrease + t * slope - 0.5 * t * t * curvature
+        return Proposal(
+            decrease, tangent.slope - t * slope, max(tangent.length, t * length), tangent.products
+        )
+
+    def _normal_step(self, point: PenaltyPoint, radius: float) -> tuple[float, float, float, float]:
+        """Return t, and the model's rate of descent, its curvature and the length for t = 1."""
+        if point.on_constraints:
+            return 1.0, 0.0, 0.0, 0.0
+        energy = self._normal_energy(point)
+        slope, v_h_v = dots(self._comm, (point.gradient, point.v), (point.hessian_v, point.v))
+        curvature = energy - v_h_v
+        length = self._energy_to_norm * math.sqrt(energy)
+        t = 1.0 if length <= radius else radius / length
+        # Newton's t = 1 is preferred to the model's minimiser as long as it keeps much of the decrease.
+        if slope < 0.6 * t * curvature:
+            t = max(slope, 0) / curvature if curvature > 0 else 0.0
+        return t, slope, curvature, length
+
+
+class FullStep:
+    """TRON on B₁ or B₂ in all variables, with a diagonal norm."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        point: PenaltyPoint,
+        hessian: PenaltyHessian,
+        must_stop: Callable[[], bool],
+        *,
+        paper: bool,
+        euclidean: bool,
+    ) -> None:
+        self._hessian, self._paper = hessian, paper
+        self._region = Region(workspace, point.penalty.structure, VARIABLES, euclidean=euclidean)
+        directions = Directions(workspace, VARIABLES, 1 if paper else 2 * _DIRECTIONS, 0)
+        cg = Steihaug(workspace, self._region, directions, must_stop)
+        self._subproblem = Subproblem(workspace, self._region, cg, paper=paper)
+        self.target, self._work = workspace.vector(CONSTRAINTS), workspace.vector(VARIABLES)
+
+    def prepare(self, point: PenaltyPoint) -> float:
+        region = self._region
+        if self._paper:
+            return region.dual_norm(region.projected(point.x.array_r, point.gradient.array_r)) or 1.0
+        return max(
+            region.dual_norm(region.weights * array)
+            for array in (point.x.array_r, np.ones_like(region.weights))
+        )
+
+    def propose(self, point: PenaltyPoint, measures: Measures, radius: float, out: PETSc.Vec) -> Proposal:
+        penalty, x = point.penalty, point.x.array_r
+        reduction, eta = 0.1, penalty.eta
+        if not self._paper:
+            reduction = min(0.01, math.sqrt(max(measures.optimality, measures.infeasibility)))
+            # B is a difference of terms as large as σ, so a loose solve would swamp its small eigenvalues.
+            penalty.eta = min(eta, 1e-3 * reduction)
+        try:
+            step = self._subproblem.solve(
+                partial(self._hessian.multiply, point), x, point.gradient, radius, reduction
+            )
+        finally:
+            penalty.eta = eta
+        out.array[:] = self._subproblem.end_point(x)
+        if self._paper:
+            return Proposal(step.decrease, step.slope, step.length, step.products)
+        point.derivatives.jacobian(self._subproblem.step, self.target)
+        self.target.axpy(1, point.c)
+        return Proposal(step.decrease, step.slope, step.length, step.products, self._sigma_needed(point))
+
+    def _sigma_needed(self, point: PenaltyPoint) -> float:
+        """Return the Rayleigh quotient of H along the part of the step that crosses the constraints."""
+        normal, adjoint = self._hessian.split_off_normal(point, self._subproblem.step)
+        point.derivatives.hessian(normal, self._work)
+        curvature, square = dots(self._region.comm, (normal, self._work), (normal, adjoint))
+        return curvature / square if square > 0 else 0.0

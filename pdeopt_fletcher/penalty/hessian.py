@@ -1,0 +1,87 @@
+"""Products with the approximations (4.6) of ∇²φ, and with the reduced Hessian ZᵀHZ."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS, VARIABLES
+from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.workspace import Workspace
+
+
+class PenaltyHessian:
+    """B₁ or B₂, at the price of two augmented solves a product. Collective.
+
+    q₁ = N⁻¹J s,   q₂ = N⁻¹(J D H s + S s),   with S = S(D g_σ) for B₁ and S = 0 for B₂
+    B s = H s − Jᵀq₂ − H D Jᵀq₁ + 2σ Jᵀq₁ − Sᵀq₁ + ρ JᵀJ s
+    """
+
+    def __init__(self, workspace: Workspace, name: str) -> None:
+        self._with_rows = name == "b1"
+        self._adjoint, self._work, self._normal = workspace.vectors(VARIABLES, 3)
+        self._q, self._right = workspace.vectors(CONSTRAINTS, 2)
+
+    def split_off_normal(self, point: PenaltyPoint, s: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """Return the part D Jᵀq₁ of s that is orthogonal to the null space of J, and Jᵀq₁."""
+        penalty = point.penalty
+        if penalty.metric.definite:
+            # Stated as a least-squares problem, which LSQR can take too.
+            self._work.pointwiseDivide(s, penalty.metric.diagonal)
+            point.augmented.solve(self._work, None, penalty.eta, self._q, self._adjoint)
+        else:
+            point.derivatives.jacobian(s, self._right)
+            self._right.scale(-1)
+            point.augmented.solve(None, self._right, penalty.eta, self._q, self._adjoint)
+        penalty.metric.apply(self._adjoint, self._normal)
+        return self._normal, self._adjoint
+
+    def multiply(self, point: PenaltyPoint, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = B s, at a point that has been differentiated."""
+        penalty, derivatives = point.penalty, point.derivatives
+        with_rows = self._with_rows and not penalty.structure.linear
+        normal, adjoint = self.split_off_normal(point, s)
+        derivatives.hessian(normal, out)
+        out.axpby(2 * penalty.sigma, -1, adjoint)
+        if with_rows:
+            derivatives.curvature(self._q, point.scaled_g, self._work)
+            out.axpy(-1, self._work)
+            derivatives.curvature_rows(point.scaled_g, s, self._right)
+            self._right.scale(-1)
+        derivatives.hessian(s, self._work)
+        point.augmented.solve(
+            self._work, self._right if with_rows else None, penalty.eta, self._q, self._adjoint
+        )
+        out.maxpy([1, -1], [self._work, self._adjoint])
+        if penalty.rho:
+            derivatives.jacobian(s, self._right)
+            derivatives.adjoint(self._right, self._work)
+            out.axpy(penalty.rho, self._work)
+
+
+class NullSpace:
+    """Z = [−J_u⁻¹J_z; I], whose columns span the null space of J. Collective."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._right, self._state = workspace.vectors(CONSTRAINTS, 2)
+        self._control = workspace.vector(CONTROLS)
+        self._lifted, self._curved = workspace.vectors(VARIABLES, 2)
+        self._split = self._right.getLocalSize()
+
+    def lift(self, point: PenaltyPoint, p: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = Z p."""
+        point.state_derivatives.control_jacobian(p, self._right)
+        point.state_solver.solve(self._right, self._state)
+        self._state.scale(-1)
+        np.concatenate([self._state.array_r, p.array_r], out=out.array)
+
+    def reduce(self, point: PenaltyPoint, g: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = Zᵀg."""
+        self._right.array[:] = g.array_r[: self._split]
+        point.state_solver.solve_transpose(self._right, self._state)
+        point.state_derivatives.control_adjoint(self._state, self._control)
+        np.subtract(g.array_r[self._split :], self._control.array_r, out=out.array)
+
+    def hessian(self, point: PenaltyPoint, p: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = ZᵀHZ p, which is ZᵀB₂Z p."""
+        self.lift(point, p, self._lifted)
+        point.derivatives.hessian(self._lifted, self._curved)
+        self.reduce(point, self._curved, out)

@@ -1,0 +1,240 @@
+"""Fletcher's penalty at one point: its value, its multipliers and its gradient.
+
+With N = J D Jᵀ + δ²I and any guess ȳ of the multipliers, ḡ = g − Jᵀȳ:
+
+    w = −N⁻¹c,   v = −D Jᵀw,   y = ȳ + N⁻¹(J D ḡ − δ²ȳ) + σw,   g_σ = g − Jᵀy
+    φ  = f − cᵀȳ − ḡᵀv − δ²wᵀȳ + σ‖v‖² + ½ρ‖c‖²,   where ‖v‖² = −cᵀw
+    ∇φ = g_σ − H v − σ Jᵀw + T(w) D g_σ + ρ Jᵀc
+
+So φ needs the least-norm solve alone, and a change of σ needs no solve. As the solves only correct
+a guess, a relative error η in them fades together with c and ḡ.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, cast
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt_fletcher.errors import EvaluationError
+from pdeopt_fletcher.linalg.augmented import AugmentedSolver
+from pdeopt_fletcher.linalg.metric import Metric
+from pdeopt_fletcher.linalg.state_solver import StateSolver, StateSolvers
+from pdeopt_fletcher.model import (
+    CONSTRAINTS,
+    VARIABLES,
+    Linearization,
+    Problem,
+    StateLinearization,
+    Structure,
+)
+from pdeopt_fletcher.parallel import sums
+from pdeopt_fletcher.workspace import Workspace, dots
+
+
+@dataclass
+class Penalty:
+    """The parameters of φ and what all its points share.
+
+    Attributes:
+        guess: Where ȳ comes from: the adjoint equation J_uᵀȳ = g_u, the previous point, or nowhere.
+        negligible: A relative state error below which c counts as zero, and v is not solved for.
+        tangential: Whether a point with negligible c needs its gradient only on the null space of J.
+    """
+
+    problem: Problem
+    structure: Structure
+    metric: Metric
+    solvers: StateSolvers | None
+    guess: Literal["adjoint", "previous", "zero"]
+    sigma: float = 0.0
+    rho: float = 0.0
+    delta: float = 0.0
+    eta: float = 1e-12
+    negligible: float = 0.0
+    tangential: bool = False
+
+
+class PenaltyPoint:
+    """Owns everything computed at one x. Its methods are collective and may raise `EvaluationError`.
+
+    Attributes:
+        state_error: The norm of the Newton correction J_u⁻¹c, if the guess is the adjoint.
+        on_constraints: Whether c counts as zero.
+        v_squared: ‖v‖².
+    """
+
+    def __init__(
+        self, workspace: Workspace, penalty: Penalty, derivatives: Linearization, augmented: AugmentedSolver
+    ) -> None:
+        self.penalty, self.derivatives, self.augmented = penalty, derivatives, augmented
+        self._comm = workspace.comm
+        self.x, self.v, self.hessian_v, self.gradient = workspace.vectors(VARIABLES, 4)
+        self.g_guess, self.g_zero, self.g_sigma, self.adjoint_w, self.scaled_g = workspace.vectors(
+            VARIABLES, 5
+        )
+        self.c, self.w, self.y_guess, self.y_zero, self.y = workspace.vectors(CONSTRAINTS, 5)
+        self._work = workspace.vector(VARIABLES)
+        self._right, self._solution = workspace.vectors(CONSTRAINTS, 2)
+        self.objective = self.c_norm = self.size = self.state_size = self.state_error = math.nan
+        self.intercept = self.v_squared = self.magnitude = self._guess_norm = math.nan
+        self.on_constraints = self._has_multipliers = False
+
+    @property
+    def state_derivatives(self) -> StateLinearization:
+        """The derivatives, for a problem that has a state."""
+        return cast(StateLinearization, self.derivatives)
+
+    @property
+    def state_solver(self) -> StateSolver:
+        """A solver for this point's J_u."""
+        assert self.penalty.solvers is not None
+        return self.penalty.solvers.at(self.state_derivatives)
+
+    @property
+    def value(self) -> float:
+        """φ, for the present σ."""
+        return self.intercept + self.penalty.sigma * self.v_squared
+
+    @property
+    def value_error(self) -> float:
+        """An estimate of the error that inexact solves leave in φ."""
+        v_norm, eta = math.sqrt(self.v_squared), self.penalty.eta
+        return eta * v_norm * (self._guess_norm + eta * self.penalty.sigma * v_norm)
+
+    def evaluate(self, previous: "PenaltyPoint | None" = None, *, c_known: bool = False) -> None:
+        """Evaluate φ at x. The previous point, if any, supplies the guess."""
+        self.linearize(c_known=c_known)
+        self.guess_multipliers(previous)
+        self.solve_least_norm()
+
+    def linearize(self, *, c_known: bool = False) -> None:
+        """Evaluate f, c and their first derivatives."""
+        problem, structure = self.penalty.problem, self.penalty.structure
+        self.objective = problem.objective_at(self.x)
+        if not math.isfinite(self.objective):
+            raise EvaluationError("the objective is not finite")
+        if not c_known:
+            problem.constraints_at(self.x, self.c)
+        self.c_norm = self.c.norm()
+        if not math.isfinite(self.c_norm):
+            raise EvaluationError(f"{problem.constraint_name} is not finite")
+        self.derivatives.move_to(self.x)
+        x, g, m = self.x.array_r, self.derivatives.gradient.array_r, structure.constraints
+        squares = structure.weights * x * x
+        size, state_size, sensitivity, g_squared = sums(
+            self._comm, squares.sum(), squares[:m].sum(), np.abs(g) @ np.abs(x), g @ g
+        )
+        if not math.isfinite(g_squared):
+            raise EvaluationError("the objective's gradient is not finite")
+        self.size, self.state_size = math.sqrt(size), math.sqrt(state_size)
+        self.magnitude = abs(self.objective) + sensitivity  # round-off in φ is relative to this
+
+    def guess_multipliers(self, previous: "PenaltyPoint | None") -> None:
+        """Set ȳ and ḡ, and measure the state error on the way."""
+        penalty, m = self.penalty, self.penalty.structure.constraints
+        if penalty.guess == "adjoint":
+            self.state_error = self.newton_correction(self.c, self._solution, accurate=False)
+        warm = previous is not None and (
+            self.state_solver.iterative if penalty.guess == "adjoint" else penalty.guess == "previous"
+        )
+        if previous is not None and warm:
+            (previous.y_guess if penalty.guess == "adjoint" else previous.y_zero).copy(self.y_guess)
+            self._update_guess_residual()
+        else:
+            self.y_guess.zeroEntries()
+            self.derivatives.gradient.copy(self.g_guess)
+        if penalty.guess == "adjoint":
+            self._right.array[:] = self.g_guess.array_r[:m]
+            self.state_solver.solve_transpose(self._right, self._solution)
+            self.y_guess.axpy(1, self._solution)
+            self._update_guess_residual()
+
+    def _update_guess_residual(self) -> None:
+        self.derivatives.adjoint(self.y_guess, self.g_guess)
+        self.g_guess.aypx(-1, self.derivatives.gradient)
+
+    def newton_correction(self, c: PETSc.Vec, out: PETSc.Vec, *, accurate: bool = True) -> float:
+        """Set out = J_u⁻¹c and return its norm; if not `accurate`, one digit of it will do."""
+        solver = self.state_solver
+        if not accurate:
+            solver.tolerance = 0.1
+        solver.solve(c, out)
+        weights = self.penalty.structure.weights[: out.getLocalSize()]
+        return math.sqrt(sums(self._comm, weights @ out.array_r**2)[0])
+
+    def solve_least_norm(self) -> None:
+        """Find w, v and φ for the present δ and η."""
+        penalty = self.penalty
+        self._has_multipliers = False
+        self.augmented.set_up(penalty.delta)
+        small = penalty.guess == "adjoint" and self.state_error <= penalty.negligible * self.state_size
+        self.on_constraints = self.c_norm == 0 or (small and penalty.delta == 0)
+        if self.on_constraints:
+            self.w.zeroEntries()
+            self.adjoint_w.zeroEntries()
+        else:
+            self.augmented.solve(None, self.c, penalty.eta, self.w, self.adjoint_w)
+        penalty.metric.apply(self.adjoint_w, self.v)
+        self.v.scale(-1)
+        penalty.metric.apply(self.g_guess, self._work)
+        c_y, g_v, w_y, c_w, g_g = dots(
+            self._comm,
+            (self.c, self.y_guess),
+            (self.g_guess, self.v),
+            (self.w, self.y_guess),
+            (self.c, self.w),
+            (self.g_guess, self._work),
+        )
+        self.v_squared, self._guess_norm = abs(c_w), math.sqrt(abs(g_g))
+        self.intercept = self.objective - c_y - g_v - penalty.delta**2 * w_y
+        self.intercept += 0.5 * penalty.rho * self.c_norm * self.c_norm
+        if not math.isfinite(self.value):
+            raise EvaluationError("the penalty overflows")
+
+    @property
+    def guess_suffices(self) -> bool:
+        """Whether y = ȳ, so that the gradient is right on the null space of J only."""
+        return self.on_constraints and self.penalty.tangential
+
+    def differentiate(self) -> None:
+        """Find y, H and ∇φ for the present σ."""
+        penalty, derivatives = self.penalty, self.derivatives
+        if not self._has_multipliers:
+            self._solve_least_squares()
+        elif self.on_constraints:
+            return  # nothing depends on σ
+        self.y.waxpy(penalty.sigma, self.w, self.y_zero)
+        self.g_sigma.waxpy(-penalty.sigma, self.adjoint_w, self.g_zero)
+        penalty.metric.apply(self.g_sigma, self.scaled_g)
+        derivatives.set_multiplier(self.y)
+        self.g_sigma.copy(self.gradient)
+        if self.on_constraints:
+            self.hessian_v.zeroEntries()
+        else:
+            derivatives.hessian(self.v, self.hessian_v)
+            self.gradient.maxpy([-1, -penalty.sigma], [self.hessian_v, self.adjoint_w])
+            if not penalty.structure.linear:
+                derivatives.curvature(self.w, self.scaled_g, self._work)
+                self.gradient.axpy(1, self._work)
+            if penalty.rho:
+                derivatives.adjoint(self.c, self._work)
+                self.gradient.axpy(penalty.rho, self._work)
+        if not math.isfinite(self.gradient.norm()):
+            raise EvaluationError(
+                f"a second derivative of the objective or {penalty.problem.constraint_name} is not finite"
+            )
+        self._has_multipliers = True
+
+    def _solve_least_squares(self) -> None:
+        penalty = self.penalty
+        self.y_guess.copy(self.y_zero)
+        self.g_guess.copy(self.g_zero)
+        if self.guess_suffices:
+            return
+        self._right.axpby(penalty.delta**2, 0, self.y_guess)
+        shift = self._right if penalty.delta else None
+        self.augmented.solve(self.g_guess, shift, penalty.eta, self._solution, self._work)
+        self.y_zero.axpy(1, self._solution)
+        self.g_zero.axpy(-1, self._work)

@@ -1,0 +1,1 @@
+"""What a solve leaves on disk: checkpoints, summaries and pictures."""
