@@ -123,6 +123,8 @@ class KrylovSolver:
 
     def _run(self, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec, eta: float) -> None:
         ksp.setTolerances(rtol=eta)
+        if self._preconditioner:
+            self._preconditioner.tolerance = max(eta / 10, 1e-13)
         ksp.solve(right, solution)
         if self._preconditioner and (failure := self._preconditioner.failure):
             self._preconditioner.failure = None

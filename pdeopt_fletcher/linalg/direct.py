@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.errors import EvaluationError, RankDeficientError
 from pdeopt_fletcher.linalg.augmented import PREFIX
-from pdeopt_fletcher.linalg.factorization import factorization_options
+from pdeopt_fletcher.linalg.factorization import factorization_options, reset
 from pdeopt_fletcher.linalg.metric import Metric
 from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES, Linearization, Structure
 from pdeopt_fletcher.parallel import anywhere
@@ -58,8 +58,14 @@ class DirectSolver:
                 self._ksp.setUp()
                 self._ksp.setUpOnBlocks()
         self._point.counts.factorizations += 1
+        if anywhere(self._comm, self._ksp.getPC().getFailedReason() != 0):
+            raise self._singular()
         if delta == 0 and not self._structure.state:
             self._require_full_rank()
+
+    def _singular(self) -> RankDeficientError:
+        self._pattern = None  # MUMPS does not recover from a failure unless it is reset
+        return RankDeficientError("the constraint Jacobian is rank deficient")
 
     def _assemble(self, delta: float) -> None:
         n, m, matrix = self._n, self._m, self._matrix
@@ -80,7 +86,7 @@ class DirectSolver:
         )
         if anywhere(self._comm, self._pattern is None or not np.array_equal(pattern, self._pattern)):
             self._pattern = pattern
-            self._ksp.reset()
+            reset(self._ksp)
             matrix.setPreallocationCOO(pattern[0].copy(), pattern[1].copy())
         matrix.setValuesCOO(np.r_[values, values, np.zeros(diagonal.size)])
 
@@ -106,7 +112,7 @@ class DirectSolver:
         self._right.array[:] = noise(self._right)
         self._ksp.solve(self._right, self._solution)
         if self._ksp.getConvergedReason() < 0 or not self._solution.norm() * _RANK_TOLERANCE**2 < 1:
-            raise RankDeficientError("the constraint Jacobian is rank deficient")
+            raise self._singular()
 
     def solve(
         self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec
@@ -126,7 +132,7 @@ class DirectSolver:
         self._ksp.solve(self._right, self._solution)
         size = self._solution.norm()
         if self._ksp.getConvergedReason() < 0 or not math.isfinite(size):
-            raise RankDeficientError("the constraint Jacobian is rank deficient")
+            raise self._singular()
         for _ in range(_REFINEMENTS):
             self._matrix.mult(self._solution, self._residual)
             self._residual.aypx(-1, self._right)

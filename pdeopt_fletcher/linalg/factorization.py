@@ -17,6 +17,13 @@ def prefers_native(size: int, dimension: int, constant: bool) -> bool:
     return size <= _NATIVE_UP_TO[dimension][constant]
 
 
+def reset(ksp: PETSc.KSP) -> None:
+    """Make a KSP forget its matrix, its factors and any failure. Collective."""
+    ksp.reset()
+    ksp.getPC().setType("none")
+    ksp.getPC().setFailedReason(0)
+
+
 def factorization_options(
     comm: MPI.Comm, size: int, dimension: int, *, symmetric: bool, native: bool
 ) -> dict[str, object]:

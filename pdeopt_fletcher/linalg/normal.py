@@ -30,6 +30,7 @@ class StatePreconditioner:
     """Solves with P at one point: two state solves.
 
     Attributes:
+        tolerance: That of iterative state solves.
         failure: The error of a solve that failed. Raised through PETSc, it would leave vectors locked.
     """
 
@@ -37,6 +38,7 @@ class StatePreconditioner:
         self, workspace: Workspace, point: StateLinearization, metric: Metric, solvers: StateSolvers
     ) -> None:
         self.failure: EvaluationError | None = None
+        self.tolerance = 1e-10
         self._point, self._solvers = point, solvers
         self._half, self._inverse_metric = workspace.vectors(CONSTRAINTS, 2)
         self._inverse_metric.array[:] = 1 / metric.diagonal.array_r[: self._half.getLocalSize()]
@@ -45,9 +47,11 @@ class StatePreconditioner:
         """out = P⁻¹r."""
         try:
             solver = self._solvers.at(self._point)
+            solver.tolerance = self.tolerance
             solver.solve(r, self._half)
             self._half.pointwiseMult(self._half, self._inverse_metric)
-            solver.solve_transpose(self._half, out)
+            # The result is multiplied by Jᵀ, which would magnify an error that is merely small.
+            solver.solve_transpose(self._half, out, small_residual=True)
         except EvaluationError as error:
             self.failure = error
             out.array[:] = math.nan

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.errors import EvaluationError
-from pdeopt_fletcher.linalg.factorization import factorization_options, prefers_native
+from pdeopt_fletcher.linalg.factorization import factorization_options, prefers_native, reset
 from pdeopt_fletcher.model import CONSTRAINTS, Counts, StateLinearization, StateStructure
 from pdeopt_fletcher.parallel import sum_array, sums
 from pdeopt_fletcher.profiling import SETUP, STATE_SOLVE
@@ -62,7 +62,7 @@ class StateSolver:
         self._matrix: PETSc.Mat | None = None
         self._method: _Method | None = None
         self._symmetric = True
-        self._unchecked = False
+        self._unchecked = self._failed = False
         self._fresh_rate: float | None = None
         self._fixed_tolerance = PETSc.Options(prefix).hasName("ksp_rtol")
         self.iterative = False
@@ -81,7 +81,7 @@ class StateSolver:
                 self._method = self._choose(dominant)
             changed = self._symmetric and not symmetric
             self._symmetric = self._symmetric and symmetric
-            self._prepare(reconfigure=first or changed)
+            self._prepare(reconfigure=first or changed or self._failed)
         if first and not self.iterative:
             # A right-hand side of the problem's own may lie in the range of a singular matrix.
             self._probe.array[:] = self._row_sizes * (1 + noise(self._probe))
@@ -92,9 +92,17 @@ class StateSolver:
         """x = J_u⁻¹b. Raises `EvaluationError` if J_u proves singular."""
         self._solve(b, x, transpose=False)
 
-    def solve_transpose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """x = J_u⁻ᵀb. Raises `EvaluationError` if J_u proves singular."""
-        self._solve(b, x, transpose=not self._symmetric)
+    def solve_transpose(self, b: PETSc.Vec, x: PETSc.Vec, *, small_residual: bool = False) -> None:
+        """x = J_u⁻ᵀb. With `small_residual`, the tolerance bounds the residual rather than the error."""
+        switch = small_residual and self._ksp.getType() == "cg"
+        if switch:
+            usual = self._ksp.getNormType()
+            self._ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        try:
+            self._solve(b, x, transpose=not self._symmetric)
+        finally:
+            if switch:
+                self._ksp.setNormType(usual)
 
     def _adopt(self, matrix: PETSc.Mat) -> PETSc.Mat:
         self._probe, self._image, self._residual = (
@@ -146,6 +154,8 @@ class StateSolver:
             "ksp_type": "cg" if self._symmetric else "gmres",
             "ksp_max_it": 300 if self._method is _Method.MULTIGRID else 10_000,
             "ksp_atol": 0,
+            "ksp_divtol": 1e30,
+            "ksp_norm_type": "natural" if self._symmetric else "unpreconditioned",
         }
         if self._method is _Method.USER:
             exact = PETSc.Options(self._prefix).getString("pc_type") in _FACTORIZATIONS
@@ -170,8 +180,7 @@ class StateSolver:
         keep = not reconfigure and self._method is _Method.MULTIGRID and self._fresh_rate != math.inf
         with petsc_options(self._defaults(), prefix=self._prefix):
             if reconfigure:
-                ksp.reset()
-                ksp.getPC().setType("none")
+                reset(ksp)
                 if self._method is _Method.MULTIGRID:
                     self._describe_smooth_modes()
             ksp.setOperators(self._matrix)
@@ -182,7 +191,7 @@ class StateSolver:
             ksp.setUpOnBlocks()
         self.iterative = ksp.getType() != "preonly"
         self._unchecked = not self.iterative
-        self._hierarchy_is_old = keep
+        self._hierarchy_is_old, self._failed = keep, False
         if not keep:
             self._counts.factorizations += 1
             self._fresh_rate = None
@@ -257,7 +266,7 @@ class StateSolver:
             self._method = _Method.PIVOTING
             self._prepare(reconfigure=True)
         else:
-            self.version = None
+            self.version, self._failed = None, True  # MUMPS does not recover unless it is reset
             if not self.iterative:
                 raise EvaluationError(SINGULAR)
             raise EvaluationError(

@@ -13,7 +13,7 @@ class DeltaControl:
     """Changes the δ of a penalty. Its methods are collective."""
 
     def __init__(self, options: Options, region: Region) -> None:
-        self._automatic, self._region = options.delta is None, region
+        self._automatic, self._paper, self._region = options.delta is None, options.paper, region
         self._floor = _FLOOR if options.delta_min is None else options.delta_min
 
     def solve_least_norm(self, point: PenaltyPoint) -> None:
@@ -35,7 +35,7 @@ class DeltaControl:
     def update(self, point: PenaltyPoint) -> bool:
         """Apply Algorithm 3 with ν(δ) = δ² at a differentiated iterate, and tell whether δ changed."""
         delta = point.penalty.delta
-        if delta <= self._floor:
+        if delta <= self._floor or self._too_early(point):
             return False
         gradient = self._region.dual_norm(self._region.projected(point.x.array_r, point.gradient.array_r))
         # A start that is stationary by symmetry says nothing about the solution.
@@ -44,10 +44,16 @@ class DeltaControl:
         point.penalty.delta = max(min(gradient, delta), delta * delta, self._floor)
         return point.penalty.delta != delta
 
+    def _too_early(self, point: PenaltyPoint) -> bool:
+        """Tell whether c is far above the δ²y/σ that δ itself leaves; then a small ∇φ means little."""
+        penalty = point.penalty
+        own = penalty.delta**2 * point.y_zero.norm()
+        return not self._paper and point.c_norm > penalty.delta and penalty.sigma * point.c_norm > 10 * own
+
     def relax(self, point: PenaltyPoint) -> bool:
         """Lower δ although ∇φ is not small, as when round-off keeps it up; tell whether it could."""
         delta = point.penalty.delta
-        if delta <= self._floor:
+        if delta <= self._floor or self._too_early(point):
             return False
         point.penalty.delta = max(delta * min(delta, 0.1), self._floor)
         return True

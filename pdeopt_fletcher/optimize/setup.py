@@ -49,7 +49,7 @@ def create_points(
         delta=options.delta or 0.0,
         eta=options.eta,
         negligible=0.01 * options.tol,
-        tangential=options.step == "split",
+        split=options.step == "split",
     )
 
     def augmented(derivatives: Linearization) -> AugmentedSolver:

@@ -14,13 +14,13 @@ class SigmaControl:
     """Every estimate scales like f and is independent of how c is scaled. Its methods are collective.
 
     Attributes:
-        floor: σ does not fall below this, which rises each time a smaller value led astray.
+        caution: A factor on the level to which σ falls; it rises each time the penalty leads astray.
     """
 
     def __init__(self, workspace: Workspace) -> None:
         self._comm = workspace.comm
         self._a, self._direction, self._curved = workspace.vectors(VARIABLES, 3)
-        self.floor = 0.0
+        self.caution = 1.0
         self._falls = 0
 
     def first(self, point: PenaltyPoint) -> float:
@@ -41,7 +41,7 @@ class SigmaControl:
             point.derivatives.hessian(self._direction, self._curved)
         else:
             square = point.v_squared
-            point.hessian_v.copy(self._curved)
+            point.unshifted_hessian(point.v, self._curved)
         metric.apply(self._curved, self._direction)
         return math.sqrt(abs(self._curved.dot(self._direction)) / square) if square > 0 else 0.0
 
@@ -51,11 +51,10 @@ class SigmaControl:
         if not point.on_constraints and (needed := self._needed(point)) > sigma:
             return 2 * needed
         if self._falls < _MOST_FALLS:
-            curvature = self._curvature(point)
-            lower = max(math.sqrt(_EXCESSIVE) * curvature, self.floor)
-            if 0 < _EXCESSIVE * curvature < sigma and lower < sigma / 2:
+            curvature = self.caution * self._curvature(point)
+            if 0 < _EXCESSIVE * curvature < sigma:
                 self._falls += 1
-                return lower
+                return math.sqrt(_EXCESSIVE) * curvature
         return sigma
 
     def _needed(self, point: PenaltyPoint) -> float:
@@ -69,7 +68,7 @@ class SigmaControl:
         if slope >= penalty.sigma * point.v_squared:
             return 0.0
         gain = point.v_squared
-        if not penalty.structure.linear:
+        if not (penalty.structure.linear or penalty.split):
             point.derivatives.curvature(point.w, point.v, self._curved)
             gain += dots(self._comm, (self._curved, point.v))[0]
         # Where the step along −v hardly shortens v itself, no σ helps much.

@@ -15,7 +15,7 @@ from pdeopt_fletcher.optimize.directions import Directions
 from pdeopt_fletcher.optimize.measures import Measures
 from pdeopt_fletcher.optimize.region import Region, RegularizedRegion
 from pdeopt_fletcher.optimize.steihaug import Steihaug
-from pdeopt_fletcher.optimize.subproblem import Subproblem
+from pdeopt_fletcher.optimize.subproblem import ModelStep, Subproblem
 from pdeopt_fletcher.penalty.hessian import NullSpace, PenaltyHessian
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 from pdeopt_fletcher.workspace import Workspace, dots
@@ -65,7 +65,11 @@ def forcing(measures: Measures, *, exact_model: bool) -> float:
 
 
 class SplitStep:
-    """s = Z s_z − t v. B₂ is block diagonal for this pair, and neither block needs an augmented solve."""
+    """s = Z s_z − t v, on a model that needs no augmented solve.
+
+    B₂ is block diagonal for this pair. The model adds what B₁ has between the blocks: the bend in ∇φ
+    comes from the change of J under a fixed c, so it fades like 1 − t as the step removes c.
+    """
 
     def __init__(
         self,
@@ -92,7 +96,8 @@ class SplitStep:
         self._cg = Steihaug(workspace, self._region, directions, must_stop)
         self._subproblem = Subproblem(workspace, self._region, self._cg, paper=False)
         self.target = workspace.vector(CONSTRAINTS)
-        self._probe, self._image = workspace.vectors(CONTROLS, 2)
+        self._gradient, self._probe, self._image = workspace.vectors(CONTROLS, 3)
+        self._bend = workspace.vector(VARIABLES)
         self._curvature: float | None = None
         self._energy_to_norm = 1.0
 
@@ -142,35 +147,41 @@ class SplitStep:
             self._null_space.hessian(point, p, image)
             solvers.tolerance = accuracy
 
+        normal = self._normal_step(point, radius)
         controls = point.x.array_r[self._split :]
-        tangent = self._subproblem.solve(product, controls, self._reduced_gradient(point), radius, reduction)
+        tangent = self._subproblem.solve(product, controls, self._gradient, radius, reduction)
         if tangent.curvature > tangent.length**2 > 0:
             self._energy_to_norm = tangent.length / math.sqrt(tangent.curvature)
         self._null_space.lift(point, self._subproblem.step, out)
         out.array[: self._split] += point.x.array_r[: self._split]
         out.array[self._split :] = self._subproblem.end_point(controls)
-
-        t, slope, curvature, length = self._normal_step(point, radius)
-        out.axpy(-t, point.v)
-        self.target.axpby(1 - t, 0, point.c)
-        decrease = tangent.decrease + t * slope - 0.5 * t * t * curvature
+        out.axpy(-self._fraction, point.v)
+        self.target.axpby(1 - self._fraction, 0, point.c)
         return Proposal(
-            decrease, tangent.slope - t * slope, max(tangent.length, t * length), tangent.products
+            tangent.decrease + normal.decrease,
+            tangent.slope + normal.slope,
+            max(tangent.length, normal.length),
+            tangent.products,
         )
 
-    def _normal_step(self, point: PenaltyPoint, radius: float) -> tuple[float, float, float, float]:
-        """Return t, and the model's rate of descent, its curvature and the length for t = 1."""
+    def _normal_step(self, point: PenaltyPoint, radius: float) -> ModelStep:
+        """Choose t, and set the model's gradient on the null space at −t v."""
+        self._reduced_gradient(point).copy(self._gradient)
+        self._fraction = 1.0
         if point.on_constraints:
-            return 1.0, 0.0, 0.0, 0.0
-        energy = self._normal_energy(point)
-        slope, v_h_v = dots(self._comm, (point.gradient, point.v), (point.hessian_v, point.v))
-        curvature = energy - v_h_v
-        length = self._energy_to_norm * math.sqrt(energy)
-        t = 1.0 if length <= radius else radius / length
-        # Newton's t = 1 is preferred to the model's minimiser as long as it keeps much of the decrease.
-        if slope < 0.6 * t * curvature:
-            t = max(slope, 0) / curvature if curvature > 0 else 0.0
-        return t, slope, curvature, length
+            return ModelStep(0, 0, 0, 0)
+        rate = point.gradient.dot(point.v)  # also the curvature along v, without the bend
+        length = self._energy_to_norm * math.sqrt(self._normal_energy(point))
+        t, bend = (1.0 if length <= radius else radius / length), 0.0
+        if t < 1 and not self._structure.linear:
+            point.bend(self._bend)
+            bend = self._bend.dot(point.v)
+            if rate * (1 - t / 2) + bend * (1 - t) <= 0:
+                t = 0.0  # so short a step along −v would raise φ
+            self._null_space.reduce(point, self._bend, self._image)
+            self._gradient.axpy(1 - t, self._image)
+        self._fraction = t
+        return ModelStep(-t * (rate + bend), t * t * (rate + 2 * bend), t * length, 0)
 
 
 class FullStep:
@@ -225,6 +236,6 @@ class FullStep:
     def _sigma_needed(self, point: PenaltyPoint) -> float:
         """Return the Rayleigh quotient of H along the part of the step that crosses the constraints."""
         normal, adjoint = self._hessian.split_off_normal(point, self._subproblem.step)
-        point.derivatives.hessian(normal, self._work)
+        point.unshifted_hessian(normal, self._work)
         curvature, square = dots(self._region.comm, (normal, self._work), (normal, adjoint))
         return curvature / square if square > 0 else 0.0

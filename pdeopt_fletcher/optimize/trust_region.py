@@ -41,6 +41,7 @@ class _Anchor:
     intercept: float
     v_squared: float
     c_norm: float
+    size: float
     radius: float
     first_excursion: float = 0.0  # ‖c‖ one step later
 
@@ -143,7 +144,7 @@ class TrustRegion:
         penalty = self.penalty
         values = {"sigma": penalty.sigma, "delta": penalty.delta, "eta": penalty.eta, "radius": self.radius}
         values |= {
-            "sigma_floor": self._sigma.floor,
+            "caution": self._sigma.caution,
             "balance": self._balance,
             "stepped": float(self._stepped),
         }
@@ -157,7 +158,7 @@ class TrustRegion:
         if not options.paper:
             penalty.eta = min(penalty.eta, saved["eta"])
         self.radius, self._balance, self._stepped = saved["radius"], saved["balance"], bool(saved["stepped"])
-        self._sigma.floor = saved["sigma_floor"]
+        self._sigma.caution = saved["caution"]
         prefix = "scale_"
         self._judge.scales |= {
             name.removeprefix(prefix): v for name, v in saved.items() if name.startswith(prefix)
@@ -212,6 +213,8 @@ class TrustRegion:
             trial.solve_least_norm()
             self._tighten(max(proposal.decrease, noise))
             actual = current.value - trial.value
+            if self._too_good(actual, proposal):
+                return -math.inf, -math.inf, None
             measurable = min(actual, proposal.decrease) > 10 * _ROUND_OFF * self._magnitude()
             sufficient = measurable and actual >= ACCEPT * proposal.decrease
             in_noise = proposal.decrease <= noise and actual >= -noise
@@ -228,6 +231,14 @@ class TrustRegion:
             return proposal.decrease, 1.0, measures
         return (actual, actual / proposal.decrease, measures) if sufficient else (0.0, 0.0, None)
 
+    def _too_good(self, actual: float, proposal: Proposal) -> bool:
+        """Tell whether φ fell far more than predicted while f shot up: then −cᵀy has got out of hand."""
+        current = self.current
+        expected = proposal.decrease + abs(current.value - current.objective) + _NOISE * self._magnitude()
+        return (
+            not self._options.paper and min(actual, self._trial.objective - current.objective) > 3 * expected
+        )
+
     def _tighten(self, decrease: float) -> None:
         """Lower η until the errors in φ cannot decide the step (section 7 of the paper)."""
         penalty = self.penalty
@@ -236,7 +247,7 @@ class TrustRegion:
             return
         if penalty.eta > _SMALLEST_ETA:
             stale = self.current.value_error > 0.05 * decrease
-            penalty.eta = max(penalty.eta * 0.01 * decrease / error, _SMALLEST_ETA)
+            penalty.eta = max(penalty.eta * 0.03 * decrease / error, _SMALLEST_ETA)
             self._trial.solve_least_norm()
             if stale:
                 self._refresh(solve=True)
@@ -263,7 +274,7 @@ class TrustRegion:
     def _drop_anchor(self) -> None:
         point = self.current
         point.x.copy(self._anchor_x)
-        self._anchor = _Anchor(point.intercept, point.v_squared, point.c_norm, self.radius)
+        self._anchor = _Anchor(point.intercept, point.v_squared, point.c_norm, point.size, self.radius)
 
     def _watch(self) -> str:
         """After an accepted step, look for a penalty that runs away or leads nowhere."""
@@ -286,7 +297,8 @@ class TrustRegion:
                 point.value > anchor.intercept + self.penalty.sigma * anchor.v_squared
                 and not self.penalty.delta
             )
-            if diverged or overtaken or point.c_norm > _RUNAWAY * anchor.first_excursion:
+            far = point.v_squared > anchor.size**2 and point.c_norm > _RUNAWAY * anchor.first_excursion
+            if diverged or overtaken or far:
                 return self._go_back(raise_sigma=not overtaken)
         if feasible or point.c_norm < 0.5 * self._least_violation:
             self._least_violation, self._stagnant = math.inf if feasible else point.c_norm, 0
@@ -298,8 +310,6 @@ class TrustRegion:
         if raise_sigma:
             if not self._may_recover(Status.UNBOUNDED):
                 return "accepted"
-            self._funnel = 10 * self._anchor.first_excursion
-        self._sigma.floor = self.penalty.sigma
         self._anchor_x.copy(self.current.x)
         self._resume_from_here(self._anchor.radius / 4)
         return "recovered"
@@ -335,7 +345,8 @@ class TrustRegion:
             self.ended = otherwise
             return False
         if not self._options.fixed_sigma:
-            self._sigma.floor = self.penalty.sigma = 10 * self.penalty.sigma
+            self.penalty.sigma *= 10
+            self._sigma.caution *= 10
         return True
 
     def _resume_from_here(self, radius: float | None) -> None:

@@ -40,7 +40,8 @@ class Penalty:
     Attributes:
         guess: Where ȳ comes from: the adjoint equation J_uᵀȳ = g_u, the previous point, or nowhere.
         negligible: A relative state error below which c counts as zero, and v is not solved for.
-        tangential: Whether a point with negligible c needs its gradient only on the null space of J.
+        split: Whether the points serve the split step. Then H is taken at y₀, the y of σ = 0; the
+            gradient leaves out the `bend`; and with negligible c it is right on the null space of J only.
     """
 
     problem: Problem
@@ -53,7 +54,7 @@ class Penalty:
     delta: float = 0.0
     eta: float = 1e-12
     negligible: float = 0.0
-    tangential: bool = False
+    split: bool = False
 
 
 class PenaltyPoint:
@@ -196,7 +197,7 @@ class PenaltyPoint:
     @property
     def guess_suffices(self) -> bool:
         """Whether y = ȳ, so that the gradient is right on the null space of J only."""
-        return self.on_constraints and self.penalty.tangential
+        return self.on_constraints and self.penalty.split
 
     def differentiate(self) -> None:
         """Find y, H and ∇φ for the present σ."""
@@ -208,14 +209,15 @@ class PenaltyPoint:
         self.y.waxpy(penalty.sigma, self.w, self.y_zero)
         self.g_sigma.waxpy(-penalty.sigma, self.adjoint_w, self.g_zero)
         penalty.metric.apply(self.g_sigma, self.scaled_g)
-        derivatives.set_multiplier(self.y)
+        if not (penalty.split and self._has_multipliers):
+            derivatives.set_multiplier(self.y_zero if penalty.split else self.y)
         self.g_sigma.copy(self.gradient)
         if self.on_constraints:
             self.hessian_v.zeroEntries()
         else:
             derivatives.hessian(self.v, self.hessian_v)
             self.gradient.maxpy([-1, -penalty.sigma], [self.hessian_v, self.adjoint_w])
-            if not penalty.structure.linear:
+            if not (penalty.structure.linear or penalty.split):
                 derivatives.curvature(self.w, self.scaled_g, self._work)
                 self.gradient.axpy(1, self._work)
             if penalty.rho:
@@ -226,6 +228,19 @@ class PenaltyPoint:
                 f"a second derivative of the objective or {penalty.problem.constraint_name} is not finite"
             )
         self._has_multipliers = True
+
+    def unshifted_hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Set out = H s at y₀. A rule for σ must look at this, or σ would feed on itself through y."""
+        penalty = self.penalty
+        self.derivatives.hessian(s, out)
+        if not (self.on_constraints or penalty.split or penalty.structure.linear):
+            self.derivatives.curvature(self.w, s, self._work)
+            out.axpy(penalty.sigma, self._work)
+
+    def bend(self, out: PETSc.Vec) -> None:
+        """Set out = T(w)(D g_σ + σv), the part of ∇φ that a point for the split step leaves out."""
+        self._work.waxpy(self.penalty.sigma, self.v, self.scaled_g)
+        self.derivatives.curvature(self.w, self._work, out)
 
     def _solve_least_squares(self) -> None:
         penalty = self.penalty

@@ -1,0 +1,1 @@
+"""Benchmarks; docs/performance.md and docs/cutest.md describe them."""
