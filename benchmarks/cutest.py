@@ -45,9 +45,7 @@ class Cutest:
         self._hessians: tuple[bytes, np.ndarray] | None = None
 
     def constraints(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate(
-            [self._rows @ x - self._source.beq, self._source.ceq(x) if self._nonlinear else []]
-        )
+        return np.concatenate([self._rows @ x - self._source.beq, self._source.ceq(x) if self._nonlinear else []])
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         return np.vstack([self._rows, self._source.jceq(x)]) if self._nonlinear else self._rows
@@ -86,9 +84,7 @@ def run_ipopt(problem: Cutest) -> Answer:
     iterations = []
 
     class Callbacks:
-        objective, gradient, constraints = map(
-            staticmethod, (problem.objective, problem.gradient, problem.constraints)
-        )
+        objective, gradient, constraints = map(staticmethod, (problem.objective, problem.gradient, problem.constraints))
 
         def jacobian(self, x: np.ndarray) -> np.ndarray:
             return problem.jacobian(x).ravel()
@@ -115,9 +111,7 @@ def run_scipy(problem: Cutest) -> Answer:
         method="trust-constr",
         jac=problem.gradient,
         hess=problem.hessian,
-        constraints=NonlinearConstraint(
-            problem.constraints, 0, 0, problem.jacobian, problem.constraint_hessian
-        ),
+        constraints=NonlinearConstraint(problem.constraints, 0, 0, problem.jacobian, problem.constraint_hessian),
         options={"maxiter": MOST_ITERATIONS},
     )
     return result.x, result.success, f"status {result.status}", result.nit
@@ -157,11 +151,7 @@ def _attempt(name: str, solver: str, pipe: Connection) -> None:
         pipe.send(Outcome(name, solver, f"{type(error).__name__}: {error}"))
         return
     seconds = time.perf_counter() - began
-    pipe.send(
-        Outcome(
-            name, solver, status, claimed, iterations, problem.objective(x), *problem.kkt_errors(x), seconds
-        )
-    )
+    pipe.send(Outcome(name, solver, status, claimed, iterations, problem.objective(x), *problem.kkt_errors(x), seconds))
 
 
 def attempt(name: str, solver: str, timeout: float) -> Outcome:

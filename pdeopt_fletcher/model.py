@@ -6,6 +6,7 @@ and there is one constraint for each state. docs/method.md has the notation.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -197,6 +198,18 @@ class Problem(Protocol):
 
     def structure(self) -> Structure:
         """Describe the problem, with its current values as the start."""
+
+    def prepare(self, needs: Needs) -> None:
+        """Compile what a solve will use."""
+
+    def preserved(self) -> AbstractContextManager[None]:
+        """Return a block after which the values that the user sees are as before."""
+
+    def fields(self) -> dict[str, slice]:
+        """Name the parts of the local x."""
+
+    def faulty_terms(self, of_objective: bool, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
+        """Name the terms of f, or of yᵀc, whose first or second derivative fails a Taylor test along s."""
 
     def objective_at(self, x: PETSc.Vec) -> float:
         """Return f(x), which need not be finite."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -16,6 +17,8 @@ from pdeopt_fletcher.errors import EvaluationError, InputError
 from pdeopt_fletcher.model import VARIABLES, Counts, Linearization, Needs, Structure
 from pdeopt_fletcher.parallel import describe
 from pdeopt_fletcher.workspace import Workspace
+
+_MOST_HESSIAN_CALLS = 200  # for S at one point; with more constraints, differences of the Jacobian serve
 
 type Matrix = Any  # a 2D array or a SciPy sparse matrix; a Hessian may be a LinearOperator too
 
@@ -77,14 +80,9 @@ class NonlinearProblem:
         self._rows = self._values = None
         if linear_constraints is not None:
             rows, values = linear_constraints
-            self._rows = np.atleast_2d(
-                np.array(rows.toarray() if scipy.sparse.issparse(rows) else rows, dtype=float)
-            )
+            self._rows = np.atleast_2d(np.array(rows.toarray() if scipy.sparse.issparse(rows) else rows, dtype=float))
             self._values = np.atleast_1d(np.array(values, dtype=float))
-            if (
-                self._rows.shape != (self._values.size, n)
-                or not np.isfinite(np.c_[self._rows, self._values]).all()
-            ):
+            if self._rows.shape != (self._values.size, n) or not np.isfinite(np.c_[self._rows, self._values]).all():
                 raise InputError(f"linear_constraints must be (B, d), finite, with B of shape (len(d), {n})")
 
     def close(self) -> None:
@@ -123,9 +121,19 @@ class NonlinearProblem:
 
     def structure(self) -> Structure:
         ones = np.ones(self.x.size)
-        return Structure(
-            self.x.copy(), self.multiplier.size, ones, linear_rows=self._rows, linear_values=self._values
-        )
+        return Structure(self.x.copy(), self.multiplier.size, ones, linear_rows=self._rows, linear_values=self._values)
+
+    def prepare(self, needs: Needs) -> None:
+        pass
+
+    def preserved(self) -> AbstractContextManager[None]:
+        return nullcontext()  # only `store` changes x
+
+    def fields(self) -> dict[str, slice]:
+        return {"x": slice(None)}
+
+    def faulty_terms(self, of_objective: bool, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
+        return []  # a callable has no terms to tell apart
 
     def objective_at(self, x: PETSc.Vec) -> float:
         return float(self.call("objective", x.array_r))
@@ -212,11 +220,9 @@ class _Linearization(Linearization):
 
     def _curvature_rows(self, a: PETSc.Vec, s: PETSc.Vec, out: PETSc.Vec) -> None:
         if self._rows is None or not np.array_equal(self._rows[0], a.array_r):
-            if self._problem.provides("constraint_hessian"):
+            if self._problem.provides("constraint_hessian") and out.getSize() <= _MOST_HESSIAN_CALLS:
                 units = np.eye(out.getSize())
-                rows = np.array([self._constraint_part(unit)(a.array_r) for unit in units]).reshape(
-                    -1, self._x.size
-                )
+                rows = np.array([self._constraint_part(unit)(a.array_r) for unit in units]).reshape(-1, self._x.size)
             else:
                 rows = self._difference(partial(self._problem.call, "jacobian"), a.array_r)
             self._rows = a.array_r.copy(), rows

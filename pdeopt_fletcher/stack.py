@@ -13,7 +13,5 @@ def require_stack() -> None:
     """Load MPI, which must precede PETSc; raise `ImportError` with the remedy if a library is missing."""
     missing = [name for name in ("dolfinx", "petsc4py", "mpi4py") if find_spec(name) is None]
     if missing:
-        raise ImportError(
-            f"pdeopt_fletcher needs DOLFINx, and this Python lacks {', '.join(missing)}. {_REMEDY}"
-        )
+        raise ImportError(f"pdeopt_fletcher needs DOLFINx, and this Python lacks {', '.join(missing)}. {_REMEDY}")
     import_module("mpi4py.MPI")

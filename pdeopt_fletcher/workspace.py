@@ -79,9 +79,7 @@ def noise(vector: PETSc.Vec, seed: int = 0) -> np.ndarray:
 
 
 @contextmanager
-def petsc_options(
-    values: Mapping[str, object], *, prefix: str = "", override: bool = False
-) -> Iterator[None]:
+def petsc_options(values: Mapping[str, object], *, prefix: str = "", override: bool = False) -> Iterator[None]:
     """Put options in PETSc's database for the length of a block; by default the user's own win."""
     database = PETSc.Options(prefix or None)
     present = {name for name in values if database.hasName(name)}

@@ -9,9 +9,7 @@ from pdeopt_fletcher import ControlProblem, boundary_dofs, box_mesh, read_mesh
 PAPER = {"sigma": 1e-1, "hessian": "b2"}
 
 
-def build(
-    cells: int = 100, alpha: float = 1e-4, grading: float = 1.0, mesh: str | None = None
-) -> ControlProblem:
+def build(cells: int = 100, alpha: float = 1e-4, grading: float = 1.0, mesh: str | None = None) -> ControlProblem:
     """−Δu + sinh u = h + z on (−1, 1)², with u = 0 on the boundary.
 
     Args:

@@ -18,9 +18,7 @@ def build(cells: int = 20, alpha: float = 1e-4, mesh: str | None = None) -> Cont
     domain = read_mesh(mesh).mesh if mesh else box_mesh(cells, [0, 0, 0], [1, 1, 1])
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, z, target = fem.Function(V, name="u"), fem.Function(V, name="z"), fem.Function(V)
-    target.interpolate(
-        lambda x: 10 * np.exp(-8 * ((x[0] - 0.4) ** 2 + (x[1] - 0.6) ** 2 + (x[2] - 0.5) ** 2))
-    )
+    target.interpolate(lambda x: 10 * np.exp(-8 * ((x[0] - 0.4) ** 2 + (x[1] - 0.6) ** 2 + (x[2] - 0.5) ** 2)))
 
     v = ufl.TestFunction(V)
     residual = (ufl.inner(ufl.grad(u), ufl.grad(v)) + (u**3 - z) * v) * ufl.dx(degree=2)

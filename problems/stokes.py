@@ -26,9 +26,7 @@ def build(cells: int = 32, alpha: float = 1e-5) -> ControlProblem:
     """
     mesh = box_mesh(cells, [0, 0], [1, 1])
     velocity = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
-    W = fem.functionspace(
-        mesh, basix.ufl.mixed_element([velocity, basix.ufl.element("Lagrange", "triangle", 1)])
-    )
+    W = fem.functionspace(mesh, basix.ufl.mixed_element([velocity, basix.ufl.element("Lagrange", "triangle", 1)]))
     Z = fem.functionspace(mesh, velocity)
     state, z, target = fem.Function(W, name="flow"), fem.Function(Z, name="z"), fem.Function(Z)
     target.interpolate(vortex)

@@ -40,9 +40,7 @@ def nodal_bounds(
     """Return the lower and the upper bound of each control dof, or None if all are infinite. Collective."""
     comm = controls[0].function_space.mesh.comm
     lower, upper = np.empty(numbering.size), np.empty(numbering.size)
-    for (low, high), control, dofs, part in zip(
-        pairs, controls, numbering.kept, numbering.slices, strict=True
-    ):
+    for (low, high), control, dofs, part in zip(pairs, controls, numbering.kept, numbering.slices, strict=True):
         if low is None and high is None:
             lower[part], upper[part] = -np.inf, np.inf
             continue
@@ -77,10 +75,7 @@ def _values(bound: Bound, control: fem.Function, missing: float) -> np.ndarray:
     if isinstance(bound, fem.Function):
         if bound.function_space == control.function_space:
             return bound.x.array
-        if (
-            bound.function_space.mesh is not control.function_space.mesh
-            or bound.ufl_shape != control.ufl_shape
-        ):
+        if bound.function_space.mesh is not control.function_space.mesh or bound.ufl_shape != control.ufl_shape:
             raise InputError(f"a bound on the control '{control.name}' must have its mesh and its shape")
         interpolated = fem.Function(control.function_space)
         interpolated.interpolate(bound)

@@ -1,6 +1,8 @@
 """Preparing UFL forms for differentiation, and compiling them."""
 
+import re
 from collections import defaultdict
+from pathlib import Path
 
 import ufl
 from dolfinx import fem, jit
@@ -38,9 +40,7 @@ def normalize(form: ufl.Form) -> ufl.Form:
         metadata = dict(integral.metadata())
         if metadata.get("quadrature_degree") is None or metadata["quadrature_degree"] < 0:
             metadata["quadrature_degree"] = degrees[group(integral)]
-        pinned.append(
-            integral.reconstruct(metadata=metadata, subdomain_data=tags.get(integral.integral_type()))
-        )
+        pinned.append(integral.reconstruct(metadata=metadata, subdomain_data=tags.get(integral.integral_type())))
     return ufl.Form(pinned)
 
 
@@ -69,8 +69,19 @@ def compile_form(comm: MPI.Comm, form: ufl.Form, name: str, *, diagonal: bool = 
     # Rank 0 fills the cache first: some of UFL's errors escape DOLFINx's own handler and hang the rest.
     with shared_errors(comm, f"cannot compile {name}"):
         if comm.rank == 0:
-            try:
-                jit.ffcx_jit(MPI.COMM_SELF, form, {**options, "scalar_type": float}, jit_options)
-            except ArityMismatch as error:
-                raise InputError(f"it is not linear in its test function ({error})") from error
+            _fill_cache(form, {**options, "scalar_type": float}, jit_options)
     return fem.form(form, dtype=float, form_compiler_options=options, jit_options=jit_options)
+
+
+def _fill_cache(form: ufl.Form, options: dict[str, object], jit_options: dict[str, object]) -> None:
+    try:
+        jit.ffcx_jit(MPI.COMM_SELF, form, options, jit_options)
+    except ArityMismatch as error:
+        raise InputError(f"it is not linear in its test function ({error})") from error
+    except TimeoutError as error:
+        # A run that was killed while compiling leaves a lock behind, which the message names.
+        lock = re.search(r"remove (.*\.c)\)", str(error))
+        if not lock:
+            raise
+        Path(lock[1]).unlink(missing_ok=True)
+        jit.ffcx_jit(MPI.COMM_SELF, form, options, jit_options)

@@ -1,6 +1,7 @@
 """A PDE-constrained problem stated in UFL."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,6 +22,7 @@ from pdeopt_fletcher.fem.modes import state_structure
 from pdeopt_fletcher.fem.observations import PointMisfit, PointObservations
 from pdeopt_fletcher.fem.output import write_fields
 from pdeopt_fletcher.fem.portable import export_fields, restore_fields
+from pdeopt_fletcher.fem.terms import faulty_terms
 from pdeopt_fletcher.fem.weights import control_weights, mass_diagonal
 from pdeopt_fletcher.model import Counts, Needs, Structure
 from pdeopt_fletcher.parallel import sums
@@ -98,9 +100,7 @@ class ControlProblem:
         states = Numbering(self.comm, [space], [free_dofs(space, self.bcs)])
         if states.global_size == 0:
             raise InputError("the Dirichlet conditions fix every dof of the state: refine the mesh")
-        controls = Numbering(
-            self.comm, [z.function_space for z in self.controls], list(map(np.flatnonzero, weights))
-        )
+        controls = Numbering(self.comm, [z.function_space for z in self.controls], list(map(np.flatnonzero, weights)))
         self._weights = [mass_diagonal(space)[states.kept[0]], *(w[w > 0] for w in weights)]
         misfits = [PointMisfit(entry, state) for entry in sensors]
         self._discretization: Discretization | None = Discretization(forms, states, controls, misfits)
@@ -147,9 +147,7 @@ class ControlProblem:
         validation.check_tags(self.comm, entry[0], name)
         form = normalize(entry[0])
         rows = [derive(form, control) for control in self.controls]
-        if self.state in form.coefficients() or any(
-            set(row.coefficients()) & set(self.controls) for row in rows
-        ):
+        if self.state in form.coefficients() or any(set(row.coefficients()) & set(self.controls) for row in rows):
             raise InputError(f"{name} must be affine in the controls, and cannot contain the state")
         compiled_rows = [compile_form(self.comm, row, name) for row in rows]
         return compile_form(self.comm, form, name), [None, *compiled_rows], float(entry[1])
@@ -171,9 +169,7 @@ class ControlProblem:
             rows, values = self._linear_system(start)
         state = state_structure(forms, problem.states)
         weights = self._comparable_weights(start[split:])
-        return Structure(
-            start, split, weights, lower, upper, rows, values, forms.linear, forms.quadratic, state
-        )
+        return Structure(start, split, weights, lower, upper, rows, values, forms.linear, forms.quadratic, state)
 
     def _read(self) -> np.ndarray:
         problem = self.discretization
@@ -195,6 +191,32 @@ class ControlProblem:
             self.discretization.assemble(derivative, row)
             values.append(value - sums(self.comm, fem.assemble_scalar(form) - row @ start)[0])
         return rows, np.array(values)
+
+    def prepare(self, needs: Needs) -> None:
+        self.discretization.forms.compile(needs)
+
+    @contextmanager
+    def preserved(self) -> Iterator[None]:
+        copies = [(field, field.x.array.copy()) for field in self.discretization.forms.fields]
+        try:
+            yield
+        finally:
+            for field, values in copies:
+                field.x.array[:] = values
+
+    def fields(self) -> dict[str, slice]:
+        split = self.discretization.states.size
+        parts = {"the state": slice(0, split)}
+        for k, part in enumerate(self.discretization.controls.slices):
+            name = "the control" if len(self.controls) == 1 else f"control {k} ({self.controls[k].name})"
+            parts[name] = slice(split + part.start, split + part.stop)
+        return parts
+
+    def faulty_terms(self, of_objective: bool, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
+        problem, forms = self.discretization, self.discretization.forms
+        problem.states.load(y.array_r, [forms.multiplier])
+        form = forms.objective_ufl if of_objective else forms.weighted_residual
+        return faulty_terms(problem, form, degree, x.array_r, s.array_r)
 
     def objective_at(self, x: PETSc.Vec) -> float:
         problem, forms = self.discretization, self.discretization.forms
@@ -235,6 +257,4 @@ class ControlProblem:
         return np.concatenate([problem.states.read(copies[:1]), problem.controls.read(copies[1:])])
 
     def write_fields(self, folder: Path) -> list[Any]:
-        return write_fields(
-            folder, self.state, self.controls, self.discretization.controls.kept, self.multiplier
-        )
+        return write_fields(folder, self.state, self.controls, self.discretization.controls.kept, self.multiplier)

@@ -46,9 +46,7 @@ class Forms:
         direction: Stands for s in products, field by field.
     """
 
-    def __init__(
-        self, objective: ufl.Form, residual: ufl.Form, state: fem.Function, controls: Fields
-    ) -> None:
+    def __init__(self, objective: ufl.Form, residual: ufl.Form, state: fem.Function, controls: Fields) -> None:
         self.comm = state.function_space.mesh.comm
         self.state, self.controls = state, list(controls)
         self.fields = [state, *controls]
@@ -57,18 +55,16 @@ class Forms:
         self.residual = compile_form(self.comm, self.residual_ufl, "the residual")
         self.multiplier = fem.Function(state.function_space)
         self.direction = [fem.Function(field.function_space) for field in self.fields]
-        self._weighted_residual = ufl.replace(self.residual_ufl, {residual.arguments()[0]: self.multiplier})
+        self.weighted_residual = ufl.replace(self.residual_ufl, {residual.arguments()[0]: self.multiplier})
         self._objective_gradient = self._gradient(self.objective_ufl)
-        self._adjoint = self._gradient(self._weighted_residual)
+        self._adjoint = self._gradient(self.weighted_residual)
 
     def compile(self, needs: Needs) -> None:
         """Compile all that a solve will use, so that nothing is compiled inside an iteration."""
         names = ["gradient", "state_jacobian", "regularizer", "curvature_action"]
         if needs.assembled or needs.jacobian_entries:
             names.append("control_jacobian")
-        names += (
-            ["hessian_blocks"] if needs.assembled else ["jacobian_action", "adjoint_action", "hessian_action"]
-        )
+        names += ["hessian_blocks"] if needs.assembled else ["jacobian_action", "adjoint_action", "hessian_action"]
         if needs.curvature_rows:
             names.append("curvature_rows_action")
         for name in names:
@@ -77,7 +73,8 @@ class Forms:
     def _gradient(self, form: ufl.Form) -> list[ufl.Form]:
         return [derive(form, field) for field in self.fields]
 
-    def _along(self, form: ufl.Form, direction: Fields) -> ufl.Form:
+    def along(self, form: ufl.Form, direction: Fields) -> ufl.Form:
+        """Differentiate a form in all fields along a direction."""
         return add(*(derive(form, field, step) for field, step in zip(self.fields, direction, strict=True)))
 
     def _vector(self, forms: Sequence[ufl.Form], name: str) -> VectorForm:
@@ -109,9 +106,7 @@ class Forms:
 
     def _is_affine(self, forms: Sequence[ufl.Form], fields: Fields) -> bool:
         return all(
-            set(derive(form, field).coefficients()).isdisjoint(self.fields)
-            for form in forms
-            for field in fields
+            set(derive(form, field).coefficients()).isdisjoint(self.fields) for form in forms for field in fields
         )
 
     @cached_property
@@ -163,7 +158,7 @@ class Forms:
     @cached_property
     def jacobian_action(self) -> VectorForm:
         """J s."""
-        return self._vector([self._along(self.residual_ufl, self.direction)], "the residual's derivative")
+        return self._vector([self.along(self.residual_ufl, self.direction)], "the residual's derivative")
 
     @cached_property
     def adjoint_action(self) -> VectorForm:
@@ -174,12 +169,12 @@ class Forms:
     def hessian_action(self) -> VectorForm:
         """H s, for the multiplier −y."""
         rows = [add(*pair) for pair in zip(self._objective_gradient, self._adjoint, strict=True)]
-        return self._vector([self._along(row, self.direction) for row in rows], "the Lagrangian's Hessian")
+        return self._vector([self.along(row, self.direction) for row in rows], "the Lagrangian's Hessian")
 
     @cached_property
     def curvature_action(self) -> VectorForm:
         """T(w) s."""
-        rows = [self._along(row, self.direction) for row in self._adjoint]
+        rows = [self.along(row, self.direction) for row in self._adjoint]
         return self._vector(rows, "the residual's second derivative")
 
     @cached_property
@@ -190,5 +185,5 @@ class Forms:
     @cached_property
     def curvature_rows_action(self) -> VectorForm:
         """S(a) s."""
-        twice = self._along(self._along(self.residual_ufl, self.second_direction), self.direction)
+        twice = self.along(self.along(self.residual_ufl, self.second_direction), self.direction)
         return self._vector([twice], "the residual's second derivative")

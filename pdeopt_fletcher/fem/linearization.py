@@ -61,7 +61,7 @@ class ActionLinearization(StateLinearization):
         self._state_jacobian_at: np.ndarray | None = None
         self._regularizer = self._create(self._forms.regularizer)
         wanted = needs.assembled or needs.jacobian_entries
-        self._control_matrix = self._create(self._forms.control_jacobian) if wanted else None
+        self.control_matrix = self._create(self._forms.control_jacobian) if wanted else None
 
     def _create(self, form: MatrixForm) -> PETSc.Mat | None:
         return self._assembler.create(form) if form.blocks else None
@@ -93,8 +93,8 @@ class ActionLinearization(StateLinearization):
             self._problem.assemble(self._forms.gradient, self.gradient.array)
             for misfit in self._problem.misfits:
                 self.gradient.array[: self._split] += misfit.gradient()[self._problem.states.kept[0]]
-        if self._control_matrix:
-            self._assembler.fill(self._control_matrix, self._forms.control_jacobian)
+        if self.control_matrix:
+            self._assembler.fill(self.control_matrix, self._forms.control_jacobian)
 
     def set_multiplier(self, y: PETSc.Vec) -> None:
         self._minus_y.axpby(-1, 0, y)
@@ -107,14 +107,14 @@ class ActionLinearization(StateLinearization):
         return self._regularizer
 
     def jacobian_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        assert self._control_matrix is not None
+        assert self.control_matrix is not None
         rows, columns, values = [], [], []
         state_starts = self.state_jacobian.getOwnershipRangesColumn()
-        control_starts = self._control_matrix.getOwnershipRangesColumn()
+        control_starts = self.control_matrix.getOwnershipRangesColumn()
         # In x, a rank's states follow the controls of the ranks before it, and its controls its own states.
         for matrix, starts, shifts in (
             (self.state_jacobian, state_starts, control_starts[:-1]),
-            (self._control_matrix, control_starts, state_starts[1:]),
+            (self.control_matrix, control_starts, state_starts[1:]),
         ):
             offsets, indices, data = matrix.getValuesCSR()
             rows.append(np.repeat(np.arange(self._split), np.diff(offsets)))
@@ -182,14 +182,14 @@ class AssembledLinearization(ActionLinearization):
         needs: Needs,
     ) -> None:
         super().__init__(problem, workspace, assembler, counts, needs)
-        self._hessian_blocks = [(form, assembler.create(form)) for form in self._forms.hessian_blocks]
+        self.hessian_blocks = [(form, assembler.create(form)) for form in self._forms.hessian_blocks]
         # Both are indexed by "on the controls?".
         self._in = [workspace.vector(CONSTRAINTS), workspace.vector(CONTROLS)]
         self._out = [workspace.vector(CONSTRAINTS), workspace.vector(CONTROLS)]
 
     def set_multiplier(self, y: PETSc.Vec) -> None:
         super().set_multiplier(y)
-        for form, matrix in self._hessian_blocks:
+        for form, matrix in self.hessian_blocks:
             self._assembler.fill(matrix, form)
 
     def _separate(self, s: PETSc.Vec) -> None:
@@ -211,12 +211,12 @@ class AssembledLinearization(ActionLinearization):
         self._join(out)
 
     def _control_jacobian(self, p: PETSc.Vec, out: PETSc.Vec) -> None:
-        assert self._control_matrix is not None
-        self._control_matrix.mult(p, out)
+        assert self.control_matrix is not None
+        self.control_matrix.mult(p, out)
 
     def _control_adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
-        assert self._control_matrix is not None
-        self._control_matrix.multTranspose(y, out)
+        assert self.control_matrix is not None
+        self.control_matrix.multTranspose(y, out)
 
     def _hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
         self._separate(s)
@@ -226,7 +226,7 @@ class AssembledLinearization(ActionLinearization):
             self._regularizer.mult(parts[1], sums[1])
         else:
             sums[1].zeroEntries()
-        for form, matrix in self._hessian_blocks:
+        for form, matrix in self.hessian_blocks:
             row, column = form.on_controls
             matrix.multAdd(parts[column], sums[row], sums[row])
             if row != column:

@@ -44,9 +44,7 @@ class Assembler:
             lengths = np.minimum(lengths, [[columns.size], [columns.global_size - columns.size]])
             sizes = [self._workspace.sizes(CONTROLS if side else CONSTRAINTS) for side in form.on_controls]
             nonzeros = tuple(lengths.astype(PETSc.IntType)) if rows.size else (0, 0)
-            matrix = self._workspace.own(
-                PETSc.Mat().createAIJ(sizes, nnz=nonzeros, comm=self._workspace.comm)
-            )
+            matrix = self._workspace.own(PETSc.Mat().createAIJ(sizes, nnz=nonzeros, comm=self._workspace.comm))
         if form.constant:
             matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
             self._constants[id(form)] = matrix

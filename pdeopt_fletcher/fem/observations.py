@@ -37,9 +37,7 @@ def locate(mesh: Mesh, points: np.ndarray) -> np.ndarray:
     padding = 1e-10 * (np.abs(mesh.geometry.x).max(initial=0))
     tree = geometry.bb_tree(mesh, mesh.topology.dim, entities=owned, padding=padding)
     if owned.size:
-        hits = geometry.compute_colliding_cells(
-            mesh, geometry.compute_collisions_points(tree, points), points
-        )
+        hits = geometry.compute_colliding_cells(mesh, geometry.compute_collisions_points(tree, points), points)
         found = np.diff(hits.offsets) > 0
         cells[found] = hits.array[hits.offsets[:-1][found]]
     return cells

@@ -33,9 +33,7 @@ def write_fields(
             shown = _viewable(part, name)
             with io.VTKFile(grid.mesh.comm, folder / f"{name}.pvd", "w") as file:
                 file.write_function(shown)
-            on_part_only = (
-                acting is not None and not function.ufl_element().is_mixed and _is_sparse(part, acting)
-            )
+            on_part_only = acting is not None and not function.ufl_element().is_mixed and _is_sparse(part, acting)
             panels.append(grid.dots(part, acting, name) if on_part_only else grid.sample(shown))
     return [panel for panel in panels if panel]
 
@@ -73,9 +71,7 @@ def _viewable(function: fem.Function, name: str) -> fem.Function:
         copy.x.array[:] = np.resize(function.x.array, copy.x.array.size)
     elif element.is_quadrature:
         at_points = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list]
-        copy.x.array.reshape(-1, space.dofmap.bs)[copy.function_space.dofmap.list[:, 0]] = at_points.mean(
-            axis=1
-        )
+        copy.x.array.reshape(-1, space.dofmap.bs)[copy.function_space.dofmap.list[:, 0]] = at_points.mean(axis=1)
     else:
         copy.interpolate(function)
     return copy

@@ -104,9 +104,7 @@ def check_conditions(bcs: Sequence[object], state: fem.Function, controls: Seque
                     "term such as (u - z) * v / epsilon * ds"
                 )
         if not space._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space)):
-            raise InputError(
-                f"Dirichlet condition {index} is not on the state's space or one of its subspaces"
-            )
+            raise InputError(f"Dirichlet condition {index} is not on the state's space or one of its subspaces")
         if not anywhere(space.mesh.comm, bc.dof_indices()[0].size > 0):
             raise InputError(f"Dirichlet condition {index} selects no dofs: check its tag or its marker")
 
@@ -121,14 +119,10 @@ def check_tags(comm: MPI.Comm, form: ufl.Form, name: str) -> None:
             continue
         what = kind.replace("_", " ")
         sources = list(
-            {
-                id(t.subdomain_data()): t.subdomain_data() for t in terms if t.subdomain_data() is not None
-            }.values()
+            {id(t.subdomain_data()): t.subdomain_data() for t in terms if t.subdomain_data() is not None}.values()
         )
         if not sources:
-            raise InputError(
-                f"{name} integrates over {what} tag {wanted[0]}, but its measure has no subdomain_data"
-            )
+            raise InputError(f"{name} integrates over {what} tag {wanted[0]}, but its measure has no subdomain_data")
         if len(sources) > 1:
             raise InputError(f"the {what} integrals of {name} must all use the same subdomain_data")
         (tags,) = sources
@@ -139,9 +133,7 @@ def check_tags(comm: MPI.Comm, form: ufl.Form, name: str) -> None:
         for tag in wanted:
             if tag not in existing:
                 listed = ", ".join(map(str, existing)) or "none"
-                raise InputError(
-                    f"{name} integrates over {what} tag {tag}, which is empty; existing tags: {listed}"
-                )
+                raise InputError(f"{name} integrates over {what} tag {tag}, which is empty; existing tags: {listed}")
 
 
 def _kind(value: object) -> str:

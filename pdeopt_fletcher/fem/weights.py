@@ -50,8 +50,7 @@ def control_weights(control: fem.Function, residual: ufl.Form, objective: ufl.Fo
     """Weigh each owned dof of a control by the measure it acts on: zero where it has no effect. Collective."""
     space = control.function_space
     in_residual, in_objective = (
-        [term for term in form.integrals() if control in extract_coefficients(term)]
-        for form in (residual, objective)
+        [term for term in form.integrals() if control in extract_coefficients(term)] for form in (residual, objective)
     )
 
     def measures(terms: Sequence[ufl.Integral]) -> set[tuple[object, ...]]:

@@ -29,9 +29,7 @@ class AugmentedSolver(Protocol):
     def set_up(self, delta: float) -> None:
         """Prepare for the linearization's present point. Raises `EvaluationError`."""
 
-    def solve(
-        self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec
-    ) -> None:
+    def solve(self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec) -> None:
         """Find q to the tolerance η, and set `adjoint` to Jᵀq. None stands for zero."""
 
 
@@ -55,9 +53,7 @@ class KrylovSolver:
         self._normal = NormalOperator(workspace, point, metric)
         self._preconditioner = None
         if solvers:
-            self._preconditioner = StatePreconditioner(
-                workspace, cast(StateLinearization, point), metric, solvers
-            )
+            self._preconditioner = StatePreconditioner(workspace, cast(StateLinearization, point), metric, solvers)
         self._scaled = workspace.vector(VARIABLES)
         self._right, self._work = workspace.vectors(CONSTRAINTS, 2)
         self._matrix = workspace.shell(CONSTRAINTS, CONSTRAINTS, self._normal)
@@ -87,9 +83,7 @@ class KrylovSolver:
     def set_up(self, delta: float) -> None:
         self._normal.delta = delta
 
-    def solve(
-        self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec
-    ) -> None:
+    def solve(self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec) -> None:
         self._shift(a, b)
         kind = self._ksp.getType()
         if kind != "python":
@@ -153,9 +147,7 @@ class LsqrSolver(KrylovSolver):
         matrix = workspace.shell(_STACKED, CONSTRAINTS, self._operator)
         self._lsqr = self._create_ksp("lsqr", "least_squares_", matrix, self._matrix)
 
-    def solve(
-        self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec
-    ) -> None:
+    def solve(self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec) -> None:
         # LSQR has CRAIG's iterates, but only LNLQ's recurrences bound their error.
         if a is None or b is not None or self.lnlq.rule == "error":
             super().solve(a, b, eta, q, adjoint)
@@ -185,9 +177,7 @@ class FlexibleSolver(KrylovSolver):
         matrix = workspace.shell(_STACKED, _STACKED, system)
         self._fgmres = self._create_ksp("fgmres", PREFIX, matrix, pc=preconditioner)
 
-    def solve(
-        self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec
-    ) -> None:
+    def solve(self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec) -> None:
         # After the shift only the second block has a residual, so GMRES never mixes their units.
         self._shift(a, b)
         split = self._scaled.getLocalSize()

@@ -25,9 +25,7 @@ class DirectSolver:
     The rows C are the explicit linear constraints; rank 0 holds their multipliers.
     """
 
-    def __init__(
-        self, workspace: Workspace, point: Linearization, metric: Metric, structure: Structure
-    ) -> None:
+    def __init__(self, workspace: Workspace, point: Linearization, metric: Metric, structure: Structure) -> None:
         comm = workspace.comm
         self._comm, self._point, self._metric, self._structure = comm, point, metric, structure
         self._n, self._m = workspace.sizes(VARIABLES)[0], workspace.sizes(CONSTRAINTS)[0]
@@ -81,9 +79,7 @@ class DirectSolver:
             columns = np.concatenate([columns, first + extra_columns])
             values = np.concatenate([values, linear[extra_rows, extra_columns]])
         diagonal = np.arange(first, last)
-        pattern = np.array(
-            [np.r_[rows, columns, diagonal], np.r_[columns, rows, diagonal]], dtype=PETSc.IntType
-        )
+        pattern = np.array([np.r_[rows, columns, diagonal], np.r_[columns, rows, diagonal]], dtype=PETSc.IntType)
         if anywhere(self._comm, self._pattern is None or not np.array_equal(pattern, self._pattern)):
             self._pattern = pattern
             reset(self._ksp)
@@ -95,9 +91,7 @@ class DirectSolver:
         scale.array[:] = np.r_[self._root, np.ones(diagonal.size - n)]
         matrix.diagonalScale(scale, scale)
         offsets, _, entries = matrix.getValuesCSR()
-        squares = np.bincount(
-            np.repeat(np.arange(diagonal.size), np.diff(offsets)), entries**2, diagonal.size
-        )
+        squares = np.bincount(np.repeat(np.arange(diagonal.size), np.diff(offsets)), entries**2, diagonal.size)
         squares = squares[n : n + m] + delta**2
         if anywhere(self._comm, not np.isfinite(squares).all()):
             raise EvaluationError("the constraint Jacobian overflows")
@@ -114,9 +108,7 @@ class DirectSolver:
         if self._ksp.getConvergedReason() < 0 or not self._solution.norm() * _RANK_TOLERANCE**2 < 1:
             raise self._singular()
 
-    def solve(
-        self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec
-    ) -> None:
+    def solve(self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec) -> None:
         n, m = self._n, self._m
         self._right.zeroEntries()
         if a is not None:

@@ -83,9 +83,7 @@ class Metric:
 
     def _restrict(self) -> None:
         rows, values = self._structure.linear_rows, self.diagonal.array_r
-        self.projector = (
-            None if rows is None else NullSpaceProjector(self._comm, rows, lambda row: values * row)
-        )
+        self.projector = None if rows is None else NullSpaceProjector(self._comm, rows, lambda row: values * row)
 
     def scale_controls(self, factor: float) -> None:
         """Multiply the control block of D. Collective."""

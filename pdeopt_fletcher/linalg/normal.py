@@ -34,9 +34,7 @@ class StatePreconditioner:
         failure: The error of a solve that failed. Raised through PETSc, it would leave vectors locked.
     """
 
-    def __init__(
-        self, workspace: Workspace, point: StateLinearization, metric: Metric, solvers: StateSolvers
-    ) -> None:
+    def __init__(self, workspace: Workspace, point: StateLinearization, metric: Metric, solvers: StateSolvers) -> None:
         self.failure: EvaluationError | None = None
         self.tolerance = 1e-10
         self._point, self._solvers = point, solvers

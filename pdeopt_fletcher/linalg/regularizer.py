@@ -42,9 +42,7 @@ class Regularizer:
         self.diagonal, self._mask, self._work = workspace.vectors(CONTROLS, 3)
         self._is_diagonal, self._is_mass = True, False
         self._chebyshev, self._probe = workspace.ksp(PREFIX), workspace.ksp(f"{PREFIX}probe_")
-        structure = StateStructure(
-            dimension, constant_jacobian=False, linear_in_state=True, constant_regularizer=True
-        )
+        structure = StateStructure(dimension, constant_jacobian=False, linear_in_state=True, constant_regularizer=True)
         self._solver = StateSolver(workspace, structure, Counts(), "auto", PREFIX)
         self._solver.tolerance = 1e-3
         if block is not None:

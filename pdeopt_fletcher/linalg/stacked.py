@@ -61,9 +61,7 @@ class FullSystem(_Blocks):
 class FullSystemPreconditioner:
     """The inverse of [I A; 0 −P], the upper factor of the full system with P for N."""
 
-    def __init__(
-        self, workspace: Workspace, system: FullSystem, preconditioner: StatePreconditioner | None
-    ) -> None:
+    def __init__(self, workspace: Workspace, system: FullSystem, preconditioner: StatePreconditioner | None) -> None:
         self._system, self._preconditioner = system, preconditioner
         self._right, self._q = workspace.vectors(CONSTRAINTS, 2)
 

@@ -105,9 +105,7 @@ class StateSolver:
                 self._ksp.setNormType(usual)
 
     def _adopt(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        self._probe, self._image, self._residual = (
-            self._workspace.own(matrix.createVecLeft()) for _ in range(3)
-        )
+        self._probe, self._image, self._residual = (self._workspace.own(matrix.createVecLeft()) for _ in range(3))
         if self._structure.constant_jacobian:
             return matrix
         # The symbolic factorisation is reused only while the KSP sees the same Mat.
@@ -205,9 +203,7 @@ class StateSolver:
         sizes, combinations = np.linalg.eigh(gram)
         independent = sizes > 1e-12 * sizes[-1]
         vectors = self._workspace.vectors(CONSTRAINTS, int(independent.sum()))
-        for vector, row in zip(
-            vectors, (combinations / np.sqrt(np.abs(sizes))).T[independent] @ modes, strict=True
-        ):
+        for vector, row in zip(vectors, (combinations / np.sqrt(np.abs(sizes))).T[independent] @ modes, strict=True):
             vector.array[:] = row
         self._matrix.setBlockSize(self._structure.block_size)
         space = self._workspace.own(PETSc.NullSpace().create(vectors=vectors, comm=self._workspace.comm))
@@ -238,9 +234,7 @@ class StateSolver:
         squares = (vector @ vector for vector in (scaled_residual, scaled_b, x.array_r))
         residual, right, solution = map(math.sqrt, sums(self._workspace.comm, *squares))
         self._unchecked = right == 0
-        stable = self._method is not _Method.NATIVE or residual <= _UNSTABLE_BACKWARD_ERROR * (
-            solution + right
-        )
+        stable = self._method is not _Method.NATIVE or residual <= _UNSTABLE_BACKWARD_ERROR * (solution + right)
         return stable and residual <= _SINGULAR_RESIDUAL * right
 
     def _watch_hierarchy(self) -> None:
@@ -260,9 +254,7 @@ class StateSolver:
         if self._method is _Method.MULTIGRID and self._hierarchy_is_old:
             self._fresh_rate = math.inf
             self._prepare(reconfigure=False)
-        elif self._method is _Method.NATIVE or (
-            self._method is _Method.MULTIGRID and chosen_here and affordable
-        ):
+        elif self._method is _Method.NATIVE or (self._method is _Method.MULTIGRID and chosen_here and affordable):
             self._method = _Method.PIVOTING
             self._prepare(reconfigure=True)
         else:

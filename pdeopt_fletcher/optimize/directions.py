@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from petsc4py import PETSc
 
+from pdeopt_fletcher.profiling import RECYCLING
 from pdeopt_fletcher.workspace import Workspace
 
 
@@ -59,17 +60,18 @@ class Directions:
     def conjugate(self, direction: PETSc.Vec) -> None:
         """Make a direction conjugate to those of the present run."""
         if self._present.directions:
-            direction.maxpy(-direction.mDot(self._present.products), self._present.directions)
+            with RECYCLING:
+                direction.maxpy(-direction.mDot(self._present.products), self._present.directions)
 
-    def precondition(
-        self, base: Callable[[PETSc.Vec, PETSc.Vec], None], r: PETSc.Vec, out: PETSc.Vec
-    ) -> None:
+    def precondition(self, base: Callable[[PETSc.Vec, PETSc.Vec], None], r: PETSc.Vec, out: PETSc.Vec) -> None:
         """Apply a preconditioner after one block BFGS update for each earlier run."""
         r.copy(self._work)
         coefficients = []
-        for run in reversed(self._earlier):
-            coefficients.append(self._work.mDot(run.directions))
-            self._work.maxpy(-coefficients[-1], run.products)
+        with RECYCLING:
+            for run in reversed(self._earlier):
+                coefficients.append(self._work.mDot(run.directions))
+                self._work.maxpy(-coefficients[-1], run.products)
         base(self._work, out)
-        for run in self._earlier:
-            out.maxpy(coefficients.pop() - out.mDot(run.products), run.directions)
+        with RECYCLING:
+            for run in self._earlier:
+                out.maxpy(coefficients.pop() - out.mDot(run.products), run.directions)

@@ -90,9 +90,7 @@ class StateJudge:
         infeasibility = _ratio(point.state_error, state_size)
 
         projected = region.dual_norm(region.projected(point.x.array_r[self._split :], reduced.array_r))
-        terms = max(
-            region.dual_norm(g) for g in (reduced.array_r, point.derivatives.gradient.array_r[self._split :])
-        )
+        terms = max(region.dual_norm(g) for g in (reduced.array_r, point.derivatives.gradient.array_r[self._split :]))
         size = max(point.size, _VANISHING * scales["largest_point"])
 
         def measures() -> Measures:
@@ -153,6 +151,4 @@ class PaperJudge:
             optimality = min(
                 optimality, self._region.dual_norm(self._region.projected(point.x.array_r, gradient.array_r))
             )
-        return Measures(
-            point.c_norm, optimality, self._tol * (1 + x + first_c), self._tol * (1 + y + first_g)
-        )
+        return Measures(point.c_norm, optimality, self._tol * (1 + x + first_c), self._tol * (1 + y + first_g))

@@ -6,9 +6,11 @@ import numbers
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any, Self
 
 from pdeopt_fletcher.errors import InputError
+from pdeopt_fletcher.storage.checkpoint import FILE_NAME as CHECKPOINT_NAME
 
 CHOICES = {
     "step": ("split", "full"),
@@ -62,9 +64,7 @@ class Options:
 
     def __post_init__(self) -> None:
         optional = {field.name for field in fields(self) if field.default is None}
-        given = {
-            name: value for name, value in vars(self).items() if value is not None or name not in optional
-        }
+        given = {name: value for name, value in vars(self).items() if value is not None or name not in optional}
         for name, value in given.items():
             if name in CHOICES and value not in CHOICES[name]:
                 raise InputError(f"{name} must be one of {', '.join(CHOICES[name])}, not {value!r}")
@@ -97,9 +97,7 @@ class Options:
         """Fill in the choices of method that were left open."""
         if not has_state:
             if self.step == "split" or self.metric == "state":
-                raise InputError(
-                    "the split step and the state metric need a problem with a state and a control"
-                )
+                raise InputError("the split step and the state metric need a problem with a state and a control")
             if self.termination == "error" and self.augmented not in (None, "direct"):
                 raise InputError("the error bound needs a state Jacobian: use termination residual")
         split = has_state and not self.paper and self.hessian != "b1"
@@ -114,14 +112,18 @@ class Options:
         missing = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         return replace(self, fixed_sigma=self.fixed_sigma or self.paper, **missing)
 
+    @property
+    def checkpoint_path(self) -> Path | None:
+        """Where every iterate is saved, if anywhere."""
+        if self.checkpoint is not None:
+            return Path(self.checkpoint)
+        return None if self.output is None else Path(self.output) / CHECKPOINT_NAME
+
     def summary(self) -> dict[str, object]:
         """Return the options as JSON values."""
         values = {name: value for name, value in vars(self).items() if name not in ("callback", "verbose")}
         values["petsc_options"] = {name: str(value) for name, value in (self.petsc_options or {}).items()}
-        return {
-            name: os.fspath(value) if isinstance(value, os.PathLike) else value
-            for name, value in values.items()
-        }
+        return {name: os.fspath(value) if isinstance(value, os.PathLike) else value for name, value in values.items()}
 
 
 def suggestion(word: str, known: list[str]) -> str:

@@ -17,11 +17,7 @@ def next_radius(radius: float, step: Proposal, actual: float, ratio: float, *, p
     if not paper:
         # The first radius is generous, and a cut from it must bite at once.
         if ratio < _POOR:
-            return (
-                min(fraction, _HALF) * min(step.length, radius)
-                if math.isfinite(step.length)
-                else _QUARTER * radius
-            )
+            return min(fraction, _HALF) * min(step.length, radius) if math.isfinite(step.length) else _QUARTER * radius
         return max(radius, _GROWTH * step.length) if ratio >= _GOOD else max(_QUARTER * radius, step.length)
     if ratio < ACCEPT:
         return min(best, _HALF * radius)

@@ -20,9 +20,7 @@ class Region:
         box: The lower and the upper bounds, or None.
     """
 
-    def __init__(
-        self, workspace: Workspace, structure: Structure, layout: str, *, euclidean: bool = False
-    ) -> None:
+    def __init__(self, workspace: Workspace, structure: Structure, layout: str, *, euclidean: bool = False) -> None:
         self.comm, self.layout = workspace.comm, layout
         part = slice(structure.constraints if layout == CONTROLS else 0, None)
         self.weights = np.ones_like(structure.weights[part]) if euclidean else structure.weights[part]

@@ -76,7 +76,5 @@ def balance_metric(point: PenaltyPoint) -> float:
     m, inverse_metric = point.penalty.structure.constraints, point.penalty.metric.diagonal.array_r
     g = point.derivatives.gradient.array_r
     response = (g - point.g_guess.array_r)[m:]
-    out, into = sums(
-        point.penalty.problem.comm, inverse_metric[m:] @ response**2, inverse_metric[:m] @ g[:m] ** 2
-    )
+    out, into = sums(point.penalty.problem.comm, inverse_metric[m:] @ response**2, inverse_metric[:m] @ g[:m] ** 2)
     return into / out if out > into > 0 else 1.0

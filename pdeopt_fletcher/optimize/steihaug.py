@@ -107,9 +107,7 @@ class Steihaug:
         if free is not None:
             residual[~free] = 0
         self._region.project_gradient(residual)
-        square, stop = sums(
-            self._region.comm, residual @ (residual / self._region.weights), self._must_stop()
-        )
+        square, stop = sums(self._region.comm, residual @ (residual / self._region.weights), self._must_stop())
         return math.sqrt(square), stop > 0
 
 

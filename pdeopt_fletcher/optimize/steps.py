@@ -110,9 +110,7 @@ class SplitStep:
         return math.sqrt(max(2 * abs(gradient.dot(self._image)), self._normal_energy(point)))
 
     def _update_regularizer(self, point: PenaltyPoint) -> None:
-        self._regularizer.update(
-            point.state_derivatives.regularizer(), partial(self._estimate_curvature, point)
-        )
+        self._regularizer.update(point.state_derivatives.regularizer(), partial(self._estimate_curvature, point))
         self._region.refresh()
 
     def _estimate_curvature(self, point: PenaltyPoint) -> float:
@@ -122,9 +120,7 @@ class SplitStep:
             norm = region.dual_norm(gradient)
             self._probe.array[:] = gradient / region.weights if norm else 1
             self._null_space.hessian(point, self._probe, self._image)
-            size = region.dual_norm(self._image.array_r) / region.dual_norm(
-                region.weights * self._probe.array_r
-            )
+            size = region.dual_norm(self._image.array_r) / region.dual_norm(region.weights * self._probe.array_r)
             # A linear objective has no curvature: take that of a step as long as x.
             self._curvature = size or norm / (point.size or 1.0) or 1.0
         return self._curvature
@@ -209,8 +205,7 @@ class FullStep:
         if self._paper:
             return region.dual_norm(region.projected(point.x.array_r, point.gradient.array_r)) or 1.0
         return max(
-            region.dual_norm(region.weights * array)
-            for array in (point.x.array_r, np.ones_like(region.weights))
+            region.dual_norm(region.weights * array) for array in (point.x.array_r, np.ones_like(region.weights))
         )
 
     def propose(self, point: PenaltyPoint, measures: Measures, radius: float, out: PETSc.Vec) -> Proposal:
@@ -221,9 +216,7 @@ class FullStep:
             # B is a difference of terms as large as σ, so a loose solve would swamp its small eigenvalues.
             penalty.eta = min(eta, 1e-3 * reduction)
         try:
-            step = self._subproblem.solve(
-                partial(self._hessian.multiply, point), x, point.gradient, radius, reduction
-            )
+            step = self._subproblem.solve(partial(self._hessian.multiply, point), x, point.gradient, radius, reduction)
         finally:
             penalty.eta = eta
         out.array[:] = self._subproblem.end_point(x)

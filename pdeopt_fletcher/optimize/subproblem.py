@@ -51,9 +51,7 @@ class Subproblem:
         self._cauchy_length = 1.0
         self._most = self.step.getSize() if paper else min(max(2 * self.step.getSize(), 20), 500)
 
-    def solve(
-        self, product: Product, x: np.ndarray, g: PETSc.Vec, radius: float, reduction: float
-    ) -> ModelStep:
+    def solve(self, product: Product, x: np.ndarray, g: PETSc.Vec, radius: float, reduction: float) -> ModelStep:
         """Step from x until the model's projected gradient has shrunk by `reduction`, or to the radius."""
         region, products = self._region, 0
 
@@ -95,9 +93,7 @@ class Subproblem:
         if self._region.box is None or self._box is None:
             return x + s
         lower, upper = self._region.box
-        return np.where(
-            s <= self._box[0], lower, np.where(s >= self._box[1], upper, np.clip(x + s, lower, upper))
-        )
+        return np.where(s <= self._box[0], lower, np.where(s >= self._box[1], upper, np.clip(x + s, lower, upper)))
 
     def _descent(self) -> np.ndarray:
         """Return minus the projected gradient of the model at the step so far."""
@@ -178,9 +174,7 @@ class Subproblem:
                 self._product(self._move, self._change)
                 straight = straight if bent else (length, self._change.array_r.copy())
             if good and self._decreases_enough():
-                ended = best is not None and not anywhere(
-                    self._region.comm, (self._change.array_r != best[1]).any()
-                )
+                ended = best is not None and not anywhere(self._region.comm, (self._change.array_r != best[1]).any())
                 best = length, self._change.array_r.copy()
                 if ended or not growing:
                     break

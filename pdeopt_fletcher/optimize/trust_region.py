@@ -20,7 +20,7 @@ from pdeopt_fletcher.optimize.setup import balance_metric, create_points
 from pdeopt_fletcher.optimize.sigma import SigmaControl
 from pdeopt_fletcher.optimize.steps import FullStep, Proposal, SplitStep, Step
 from pdeopt_fletcher.penalty.hessian import NullSpace, PenaltyHessian
-from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.profiling import stage
 from pdeopt_fletcher.workspace import Workspace
 
 _ROUND_OFF = 1e-15  # relative to the magnitude of φ: a smaller change means nothing
@@ -130,14 +130,10 @@ class TrustRegion:
     def _create_step(self) -> Step:
         options, workspace = self._options, self._workspace
         if isinstance(self._judge, StateJudge) and self._null_space and options.step == "split":
-            return SplitStep(
-                workspace, self.current, self._null_space, self._judge.reduced_gradient, self._must_stop
-            )
+            return SplitStep(workspace, self.current, self._null_space, self._judge.reduced_gradient, self._must_stop)
         hessian = PenaltyHessian(workspace, str(options.hessian))
         euclidean = options.metric == "euclidean"
-        return FullStep(
-            workspace, self.current, hessian, self._must_stop, paper=options.paper, euclidean=euclidean
-        )
+        return FullStep(workspace, self.current, hessian, self._must_stop, paper=options.paper, euclidean=euclidean)
 
     def saved(self) -> dict[str, float]:
         """Return what a checkpoint must keep beside x."""
@@ -160,14 +156,17 @@ class TrustRegion:
         self.radius, self._balance, self._stepped = saved["radius"], saved["balance"], bool(saved["stepped"])
         self._sigma.caution = saved["caution"]
         prefix = "scale_"
-        self._judge.scales |= {
-            name.removeprefix(prefix): v for name, v in saved.items() if name.startswith(prefix)
-        }
+        self._judge.scales |= {name.removeprefix(prefix): v for name, v in saved.items() if name.startswith(prefix)}
 
     def iterate(self) -> str:
         """Try one step, and return "accepted", "rejected" or "recovered"."""
-        proposal = self._propose()
+        with stage("Step"):
+            proposal = self._propose()
         self.products = proposal.products
+        with stage("Trial point"):
+            return self._decide(proposal)
+
+    def _decide(self, proposal: Proposal) -> str:
         actual, ratio, measures = self._try(proposal)
         if self._options.paper and not self._stepped:
             self.radius = min(self.radius, proposal.length)
@@ -235,9 +234,7 @@ class TrustRegion:
         """Tell whether φ fell far more than predicted while f shot up: then −cᵀy has got out of hand."""
         current = self.current
         expected = proposal.decrease + abs(current.value - current.objective) + _NOISE * self._magnitude()
-        return (
-            not self._options.paper and min(actual, self._trial.objective - current.objective) > 3 * expected
-        )
+        return not self._options.paper and min(actual, self._trial.objective - current.objective) > 3 * expected
 
     def _tighten(self, decrease: float) -> None:
         """Lower η until the errors in φ cannot decide the step (section 7 of the paper)."""
@@ -294,8 +291,7 @@ class TrustRegion:
             anchor.first_excursion = anchor.first_excursion or point.c_norm
             # Under a σ that has risen since, the anchor may be the better point.
             overtaken = (
-                point.value > anchor.intercept + self.penalty.sigma * anchor.v_squared
-                and not self.penalty.delta
+                point.value > anchor.intercept + self.penalty.sigma * anchor.v_squared and not self.penalty.delta
             )
             far = point.v_squared > anchor.size**2 and point.c_norm > _RUNAWAY * anchor.first_excursion
             if diverged or overtaken or far:

@@ -47,9 +47,7 @@ class PenaltyHessian:
             derivatives.curvature_rows(point.scaled_g, s, self._right)
             self._right.scale(-1)
         derivatives.hessian(s, self._work)
-        point.augmented.solve(
-            self._work, self._right if with_rows else None, penalty.eta, self._q, self._adjoint
-        )
+        point.augmented.solve(self._work, self._right if with_rows else None, penalty.eta, self._q, self._adjoint)
         out.maxpy([1, -1], [self._work, self._adjoint])
         if penalty.rho:
             derivatives.jacobian(s, self._right)

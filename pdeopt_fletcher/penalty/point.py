@@ -72,9 +72,7 @@ class PenaltyPoint:
         self.penalty, self.derivatives, self.augmented = penalty, derivatives, augmented
         self._comm = workspace.comm
         self.x, self.v, self.hessian_v, self.gradient = workspace.vectors(VARIABLES, 4)
-        self.g_guess, self.g_zero, self.g_sigma, self.adjoint_w, self.scaled_g = workspace.vectors(
-            VARIABLES, 5
-        )
+        self.g_guess, self.g_zero, self.g_sigma, self.adjoint_w, self.scaled_g = workspace.vectors(VARIABLES, 5)
         self.c, self.w, self.y_guess, self.y_zero, self.y = workspace.vectors(CONSTRAINTS, 5)
         self._work = workspace.vector(VARIABLES)
         self._right, self._solution = workspace.vectors(CONSTRAINTS, 2)

@@ -94,10 +94,7 @@ class Checkpoints:
         with shared_errors(self._comm, context):
             path = path / FILE_NAME if path.is_dir() else path
             header, offset = _read_header(path)
-            if (
-                self._comm.rank == 0
-                and sum(map(_checksum, _chunks(path, offset))) % 2**64 != header["checksum"]
-            ):
+            if self._comm.rank == 0 and sum(map(_checksum, _chunks(path, offset))) % 2**64 != header["checksum"]:
                 raise InputError("the file is damaged")
             if header["sizes"] != self._sizes:
                 raise InputError(
@@ -105,9 +102,7 @@ class Checkpoints:
                     "this one has {} and {}".format(*header["sizes"], *self._sizes)
                 )
         x = self._problem.restore(lambda: ((chunk["key"], chunk["value"]) for chunk in _chunks(path, offset)))
-        if anywhere(self._comm, np.isnan(x).any()) or not all(
-            map(_agree, self._fingerprint(x), header["fingerprint"])
-        ):
+        if anywhere(self._comm, np.isnan(x).any()) or not all(map(_agree, self._fingerprint(x), header["fingerprint"])):
             raise InputError(
                 f"{context}: it belongs to another problem, of this size but with other forms, data or bounds"
             )
@@ -130,9 +125,7 @@ def _read_header(path: Path) -> tuple[dict[str, Any], int]:
             raise InputError("it is not a checkpoint")
         _, version, length = _PREAMBLE.unpack(preamble)
         if version != FORMAT_VERSION:
-            raise InputError(
-                f"it has format {version}, and this release reads format {FORMAT_VERSION}: upgrade"
-            )
+            raise InputError(f"it has format {version}, and this release reads format {FORMAT_VERSION}: upgrade")
         try:
             header = json.loads(file.read(min(length, size)))
             whole = size == _PREAMBLE.size + length + header["records"] * _RECORD.itemsize

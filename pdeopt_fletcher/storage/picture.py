@@ -21,9 +21,7 @@ def draw(path: Path, panels: list[Panel], result: Result) -> None:
     for place, panel in enumerate(panels, start=1):
         _draw_field(figure, figure.add_subplot(rows, columns, place), panel)
     _draw_convergence(figure.add_subplot(rows, columns, count), result)
-    figure.suptitle(
-        f"{result.status.value}: objective {result.objective:.8g}, iterations {result.iterations}"
-    )
+    figure.suptitle(f"{result.status.value}: objective {result.objective:.8g}, iterations {result.iterations}")
     figure.savefig(path, dpi=100)
 
 

@@ -43,9 +43,7 @@ def parse_file(path: Path) -> Source:
         raise InputError("it is a folder" if path.is_dir() else "it is not a regular file")
     budget = free_memory() // _EXPANSION
     if status.st_size > budget:
-        raise InputError(
-            f"the file has {status.st_size:,} bytes: the limit for the available memory is {budget:,}"
-        )
+        raise InputError(f"the file has {status.st_size:,} bytes: the limit for the available memory is {budget:,}")
     with path.open("rb") as file:
         head = _narrow(file.read(4096)).lstrip()
     if head.startswith(b"$"):

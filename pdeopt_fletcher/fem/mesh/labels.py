@@ -67,9 +67,7 @@ class Legend:
         return f"the {self.kind} tags are {', '.join(names[:100])}{more}"
 
 
-def label_entities(
-    kind: str, count: int, members: Mapping[Group, Sequence[np.ndarray]]
-) -> tuple[np.ndarray, Legend]:
+def label_entities(kind: str, count: int, members: Mapping[Group, Sequence[np.ndarray]]) -> tuple[np.ndarray, Legend]:
     """Label entities by their groups. An entity in just one group keeps that group's number if it can.
 
     Args:

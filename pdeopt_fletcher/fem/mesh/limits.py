@@ -22,8 +22,7 @@ def _usable_memory(comm: MPI.Comm) -> int:
         nodes[node].append((free, held))
     # What the ranks hold already is part of the solve, so it counts as theirs to use.
     shares = (
-        (min(free for free, _ in ranks) + sum(held for _, held in ranks)) // len(ranks)
-        for ranks in nodes.values()
+        (min(free for free, _ in ranks) + sum(held for _, held in ranks)) // len(ranks) for ranks in nodes.values()
     )
     return comm.size * min(shares)
 

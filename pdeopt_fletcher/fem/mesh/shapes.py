@@ -36,8 +36,7 @@ PRISM = Shape("prism", "prisms", 3, ())
 PYRAMID = Shape("pyramid", "pyramids", 3, ())
 
 SHAPES = {
-    shape.name: shape
-    for shape in (POINT, INTERVAL, TRIANGLE, QUADRILATERAL, TETRAHEDRON, HEXAHEDRON, PRISM, PYRAMID)
+    shape.name: shape for shape in (POINT, INTERVAL, TRIANGLE, QUADRILATERAL, TETRAHEDRON, HEXAHEDRON, PRISM, PYRAMID)
 }
 
 

@@ -44,9 +44,7 @@ class TaggedMesh:
         facet_tags: The same for facets.
     """
 
-    def __init__(
-        self, mesh: Mesh, outline: Outline, cell_labels: np.ndarray, facet_labels: np.ndarray
-    ) -> None:
+    def __init__(self, mesh: Mesh, outline: Outline, cell_labels: np.ndarray, facet_labels: np.ndarray) -> None:
         dim = mesh.topology.dim
         self.mesh = mesh
         self.cell_tags, self._cell_labels = _mesh_tags(mesh, dim, cell_labels, outline.cell_legend)

@@ -135,9 +135,7 @@ def _refuse_flat_cells(points: np.ndarray, vertices: np.ndarray, shape: Shape) -
         raise InputError(f"the {shape.name} {_near(points[vertices[flat.argmax()]])} is degenerate")
 
 
-def _label_facets(
-    source: Source, shape: Shape, vertices: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, Legend]:
+def _label_facets(source: Source, shape: Shape, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray, Legend]:
     """Return the label of each facet of each cell, whether it is exterior, and the legend."""
     local = np.array(basix.topology(basix.CellType[shape.name])[shape.dim - 1])
     size = local.shape[1]
@@ -155,9 +153,7 @@ def _label_facets(
     cells_a_facet = np.bincount(facets, minlength=numbers.max() + 1)
     if cells_a_facet.max() > 2:
         where = _near(source.points[sides[cells_a_facet[facets].argmax()]])
-        raise InputError(
-            f"{cells_a_facet.max()} cells share the facet {where}: the mesh branches or overlaps"
-        )
+        raise InputError(f"{cells_a_facet.max()} cells share the facet {where}: the mesh branches or overlaps")
     # Gmsh also saves the boundaries of regions that it leaves out.
     tagged = np.where(cells_a_facet[tagged] > 0, tagged, -1)
     members = _members(blocks, tagged, source.declared.get(shape.dim - 1, []))

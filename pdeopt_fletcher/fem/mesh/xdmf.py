@@ -180,9 +180,7 @@ def parse_xdmf(data: bytes, folder: Path, budget: int) -> Source:
         for shape, nodes in elements:
             if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(points):
                 raise InputError(f"<Topology> uses a point that is not among the {len(points)} of <Geometry>")
-            parts.append(
-                (shape, nodes, {name: tags[start : start + len(nodes)] for name, tags in sets.items()})
-            )
+            parts.append((shape, nodes, {name: tags[start : start + len(nodes)] for name, tags in sets.items()}))
             sets_by_dim[shape.dim].update(sets)
             start += len(nodes)
 

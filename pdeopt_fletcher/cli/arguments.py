@@ -1,0 +1,110 @@
+"""The options of the commands."""
+
+import argparse
+from typing import Any, NoReturn
+
+from mpi4py import MPI
+
+from pdeopt_fletcher.errors import InputError
+from pdeopt_fletcher.optimize.options import CHOICES, suggestion
+
+
+class HelpShown(Exception):
+    """The help has been printed, and there is nothing left to do."""
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises `InputError`, prints on rank 0 only, and takes no abbreviations."""
+
+    def __init__(self, command: str, **keywords: Any) -> None:
+        super().__init__(
+            prog=f"python -m pdeopt_fletcher {command}",
+            allow_abbrev=False,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            **keywords,
+        )
+
+    @property
+    def flags(self) -> list[str]:
+        """Every option, with its dashes."""
+        return list(self._option_string_actions)
+
+    def parse(self, arguments: list[str]) -> argparse.Namespace:
+        """Parse all arguments, and name the nearest option for one that is unknown."""
+        values, unknown = self.parse_known_args(arguments)
+        if unknown:
+            word = unknown[0].split("=")[0]
+            kind = "unknown option" if word.startswith("-") else "unexpected argument"
+            raise InputError(f"{kind} {word}{suggestion(word, self.flags) or '; --help lists the options'}")
+        return values
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(message)
+
+    def print_help(self, file: Any = None) -> None:
+        if MPI.COMM_WORLD.rank == 0:
+            super().print_help(file)
+
+    def exit(self, status: int = 0, message: str | None = None) -> NoReturn:
+        raise HelpShown
+
+
+_METHOD = {
+    "paper": (
+        bool,
+        "the paper's configuration: Euclidean metric, TRON on B, its sigma and its stopping test",
+    ),
+    "step": (str, "split (the default for a PDE), or full: TRON on B in all variables"),
+    "metric": (str, "of the penalty (default: l2)"),
+    "hessian": (str, "approximation of the penalty's Hessian; b1 implies the full step (default: b2)"),
+    "augmented": (str, "solver of the augmented systems (default: lnlq)"),
+    "termination": (str, "rule that ends an augmented solve (default: residual)"),
+    "eta": (float, "its tolerance, which tightens as needed (default: 1e-2; with --paper 1e-8, and fixed)"),
+    "sigma": (float, "first penalty parameter (default: estimated)"),
+    "fixed_sigma": (bool, "keep sigma from adapting"),
+    "rho": (float, "weight of the quadratic term (default: 0)"),
+    "delta": (float, "first regularisation (default: only if the Jacobian is rank deficient)"),
+    "delta_min": (float, "floor of the regularisation (default: 1e-7)"),
+    "operators": (str, "keep sparse blocks, or apply form actions (default: assembled)"),
+    "state_solver": (str, "(default: auto, by size, dimension and rank count)"),
+}
+_STOPPING = {
+    "tol": (float, "on infeasibility and optimality (default: 1e-8)"),
+    "max_iterations": (int, "(default: 200 for the split step, 1000 for the full step)"),
+    "time_limit": (float, "in seconds; the run then leaves a checkpoint"),
+}
+SOLVER_OPTIONS = [*_METHOD, *_STOPPING, "output", "checkpoint", "resume"]
+
+
+def add_bound_options(parser: Parser) -> None:
+    """Add --lower and --upper."""
+    group = parser.add_argument_group("bounds, which replace the problem's own")
+    group.add_argument("--lower", type=float, metavar="L", help="lower bound on every control")
+    group.add_argument("--upper", type=float, metavar="U", help="upper bound on every control")
+
+
+def add_solver_options(parser: Parser) -> None:
+    """Add the options of a solve. One that is not given is None."""
+    for title, options in (("method", _METHOD), ("stopping", _STOPPING)):
+        group = parser.add_argument_group(title)
+        for name, (kind, text) in options.items():
+            flag = f"--{name.replace('_', '-')}"
+            if kind is bool:
+                group.add_argument(flag, action="store_true", default=None, help=text)
+            else:
+                metavar = None if name in CHOICES else name[0].upper()
+                group.add_argument(flag, type=kind, choices=CHOICES.get(name), metavar=metavar, help=text)
+    group = parser.add_argument_group("results")
+    group.add_argument("--json", metavar="FILE", help="write the summary")
+    group.add_argument("--output", metavar="DIR", help="write fields, history, summary, picture and checkpoint")
+    group.add_argument("--checkpoint", metavar="FILE", help="save every iterate here")
+    group.add_argument(
+        "--resume",
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="go on from this run's checkpoint, or from FILE",
+    )
+    group.add_argument("--threshold", action="store_true", help="estimate the threshold sigma* at the solution")
+    group.add_argument("--profile", action="store_true", help="print where the time went")
+    group.add_argument("--quiet", action="store_true", help="leave out the iteration table")

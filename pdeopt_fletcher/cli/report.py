@@ -1,0 +1,43 @@
+"""What the command line prints after a solve."""
+
+from mpi4py import MPI
+
+from pdeopt_fletcher.optimize.result import Result
+from pdeopt_fletcher.profiling import breakdown
+
+
+def say(text: str) -> None:
+    """Print on rank 0."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(text, flush=True)
+
+
+def summary(result: Result) -> str:
+    """Return the summary of a solve."""
+    counts = result.counts
+    ranks = f"{result.ranks} rank{'s' * (result.ranks > 1)}"
+    rows = {
+        "objective": f"{result.objective:.10e}",
+        "infeasibility": f"{result.infeasibility:.2e}",
+        "optimality": f"{result.optimality:.2e}",
+        "size": f"{result.variables} variables, {result.constraints} constraints",
+        "iterations": f"{result.iterations} in {result.seconds:.3g} s on {ranks}",
+        "products": f"{counts.hessian_products} Hessian, {counts.jacobian_products} Jacobian, "
+        f"{counts.adjoint_products} adjoint",
+        "state solves": counts.state_solves,
+        "factorisations": counts.factorizations,
+    }
+    return "\n".join([f"\n{result.status.value}: {result.message}", *(f"  {k:16}{v}" for k, v in rows.items())])
+
+
+def profile() -> str:
+    """Return where rank 0's time went, by kind of work and by PETSc log stage."""
+    times = breakdown()
+    stages = list(next(iter(times.values())))
+    total = sum(times["total"].values())
+    lines = [f"\n{'seconds':24}" + "".join(f"{stage:>12}" for stage in [*stages, "all", "share"])]
+    for name, row in times.items():
+        cells = "".join(f"{value:12.3f}" for value in [*row.values(), sum(row.values())])
+        lines.append(f"{name:24}{cells}{sum(row.values()) / total:12.1%}")
+    inside = 1 - sum(times["other"].values()) / total
+    return "\n".join([*lines, f"{inside:.1%} of the time is inside PETSc and form assembly."])
