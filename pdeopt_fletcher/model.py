@@ -173,11 +173,20 @@ class StateLinearization(Linearization):
         with PRODUCT:
             self._control_jacobian(p, out)
 
+    def objective_hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = ∇²f s. Follows `set_multiplier`."""
+        self.counts.hessian_products += 1
+        with PRODUCT:
+            self._objective_hessian(s, out)
+
     def control_adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = J_zᵀy."""
         self.counts.adjoint_products += 1
         with PRODUCT:
             self._control_adjoint(y, out)
+
+    @abstractmethod
+    def _objective_hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None: ...
 
     @abstractmethod
     def _control_jacobian(self, p: PETSc.Vec, out: PETSc.Vec) -> None: ...

@@ -12,7 +12,7 @@ SETUP = PETSc.Log.Event("StateSetUp")
 STATE_SOLVE = PETSc.Log.Event("StateSolve")
 PRODUCT = PETSc.Log.Event("DerivativeProduct")
 CONTROL_SOLVE = PETSc.Log.Event("ControlSolve")
-RECYCLING = PETSc.Log.Event("StoredDirections")
+CONJUGATION = PETSc.Log.Event("StoredDirections")
 REDUCTION = PETSc.Log.Event("FusedReduction")
 
 # These do not nest, so their times add up.
@@ -22,7 +22,7 @@ _WORK = {
     "state solves": STATE_SOLVE,
     "derivative products": PRODUCT,
     "control preconditioner": CONTROL_SOLVE,
-    "stored CG directions": RECYCLING,
+    "stored CG directions": CONJUGATION,
 }
 _STAGES = {name: PETSc.Log.Stage(name) for name in ("Start", "Step", "Trial point")}
 _seconds = dict.fromkeys(_STAGES, 0.0)

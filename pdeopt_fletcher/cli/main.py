@@ -34,7 +34,7 @@ def main(arguments: list[str]) -> int:
     try:
         import petsc4py
 
-        petsc4py.init(["pdeopt_fletcher", *for_petsc])
+        petsc4py.init(["pdeopt_fletcher", "-no_signal_handler", *for_petsc])
         from pdeopt_fletcher.cli.commands import dispatch
 
         return SUCCESS if dispatch(own, for_petsc) else NO_SUCCESS

@@ -34,7 +34,12 @@ class MatrixForm:
     on_controls: tuple[bool, bool]  # for the rows and for the columns
     depends_on_state: bool
     depends_on_controls: bool
-    constant: bool
+    has_multiplier: bool
+
+    @property
+    def constant(self) -> bool:
+        """Whether it is the same at every point."""
+        return not (self.depends_on_state or self.depends_on_controls or self.has_multiplier)
 
 
 class Forms:
@@ -101,7 +106,7 @@ class Forms:
             on_controls,
             depends_on_state=self.state in coefficients,
             depends_on_controls=not coefficients.isdisjoint(self.controls),
-            constant=coefficients.isdisjoint([*self.fields, self.multiplier]),
+            has_multiplier=self.multiplier in coefficients,
         )
 
     def _is_affine(self, forms: Sequence[ufl.Form], fields: Fields) -> bool:

@@ -154,8 +154,14 @@ class ActionLinearization(StateLinearization):
         self._problem.controls.assemble(self._forms.adjoint_action[1:], out.array)
 
     def _hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._second_derivative(s, out, with_residual=True)
+
+    def _objective_hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._second_derivative(s, out, with_residual=False)
+
+    def _second_derivative(self, s: PETSc.Vec, out: PETSc.Vec, *, with_residual: bool) -> None:
         self._load_direction(s.array_r)
-        self._load_multiplier(self._minus_y)
+        self._problem.states.load(with_residual * self._minus_y.array_r, [self._forms.multiplier])
         self._problem.assemble(self._forms.hessian_action, out.array)
         self._add_misfit_curvature(s, out)
 
@@ -218,7 +224,7 @@ class AssembledLinearization(ActionLinearization):
         assert self.control_matrix is not None
         self.control_matrix.multTranspose(y, out)
 
-    def _hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+    def _second_derivative(self, s: PETSc.Vec, out: PETSc.Vec, *, with_residual: bool) -> None:
         self._separate(s)
         parts, sums = self._in, self._out
         sums[0].zeroEntries()
@@ -227,6 +233,8 @@ class AssembledLinearization(ActionLinearization):
         else:
             sums[1].zeroEntries()
         for form, matrix in self.hessian_blocks:
+            if form.has_multiplier and not with_residual:
+                continue
             row, column = form.on_controls
             matrix.multAdd(parts[column], sums[row], sums[row])
             if row != column:

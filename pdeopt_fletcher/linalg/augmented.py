@@ -32,6 +32,9 @@ class AugmentedSolver(Protocol):
     def solve(self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec) -> None:
         """Find q to the tolerance η, and set `adjoint` to Jᵀq. None stands for zero."""
 
+    def offer(self, newton_correction: PETSc.Vec) -> None:
+        """Offer J_u⁻¹b for the next solve, which has no a. It may save a state solve."""
+
 
 class KrylovSolver:
     """LNLQ, CRAIG, or the KSP that the user's PETSc options put in their place.
@@ -82,6 +85,11 @@ class KrylovSolver:
 
     def set_up(self, delta: float) -> None:
         self._normal.delta = delta
+
+    def offer(self, newton_correction: PETSc.Vec) -> None:
+        # Another KSP need not begin by applying P to its right-hand side.
+        if self._preconditioner and self._ksp.getType() == "python":
+            self._preconditioner.known_half = newton_correction
 
     def solve(self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec) -> None:
         self._shift(a, b)
@@ -176,6 +184,9 @@ class FlexibleSolver(KrylovSolver):
         preconditioner = FullSystemPreconditioner(workspace, system, self._preconditioner)
         matrix = workspace.shell(_STACKED, _STACKED, system)
         self._fgmres = self._create_ksp("fgmres", PREFIX, matrix, pc=preconditioner)
+
+    def offer(self, newton_correction: PETSc.Vec) -> None:
+        pass
 
     def solve(self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec) -> None:
         # After the shift only the second block has a residual, so GMRES never mixes their units.

@@ -61,6 +61,9 @@ class DirectSolver:
         if delta == 0 and not self._structure.state:
             self._require_full_rank()
 
+    def offer(self, newton_correction: PETSc.Vec) -> None:
+        pass
+
     def _singular(self) -> RankDeficientError:
         self._pattern = None  # MUMPS does not recover from a failure unless it is reset
         return RankDeficientError("the constraint Jacobian is rank deficient")

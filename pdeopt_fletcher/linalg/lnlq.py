@@ -22,7 +22,7 @@ from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES
 from pdeopt_fletcher.workspace import Workspace, dots
 
 # N ⪰ P, with eigenvalues that crowd towards 1; the Radau node must stay strictly below them.
-_RADAU_NODE = 0.999
+_RADAU_NODE = 1 - 1e-6
 
 _Reason = PETSc.KSP.ConvergedReason
 
@@ -40,6 +40,8 @@ class _Recurrences:
     omega_squared: float = _RADAU_NODE  # the α² that would put a singular value of L at the node
     lnlq_norm_squared: float = 0.0
     craig_norm_squared: float = 0.0  # ‖q‖² in P
+    tau_radau: float = 0.0  # what the next τ and ζ would be with ω for α
+    zeta_radau: float = 0.0
     error_bound: float = math.inf  # on ‖(A e, e)‖ in diag(I, P), for the error e of the CRAIG point
 
     def take_alpha(self, alpha: float, beta: float) -> None:
@@ -47,6 +49,7 @@ class _Recurrences:
         self.epsilon_bar = -alpha * self.cosine
         self.zeta_bar = (self.tau - alpha * self.sine * self.zeta) / self.epsilon_bar
         self.craig_norm_squared = self.lnlq_norm_squared + self.zeta_bar**2
+        self._bound_error(self.tau, self.zeta_bar)
 
     def take_beta(self, alpha: float, beta: float) -> None:
         epsilon = math.hypot(self.epsilon_bar, beta)
@@ -56,17 +59,24 @@ class _Recurrences:
         # ω² = μ gives the plain bound residual/√μ, which still holds if round-off breaks the pivot.
         pivot = alpha**2 - self.omega_squared
         self.omega_squared = _RADAU_NODE + (beta**2 * self.omega_squared / pivot if pivot > 0 else 0)
+        self.look_ahead(beta)
+        self._bound_error(0.0, self.sine * self.zeta_bar)
+
+    def look_ahead(self, beta: float) -> None:
         omega = math.sqrt(self.omega_squared)
-        tau_radau = -beta * self.tau / omega
-        zeta_radau = (tau_radau - omega * self.sine * self.zeta) / (-omega * self.cosine)
-        # ‖e‖² ≤ ‖q*‖² − ‖q‖² in P, and also ≤ ‖A e‖²/μ.
-        by_norms = zeta_radau**2 * (1 + 1e-8) - (self.sine * self.zeta_bar) ** 2
-        by_energy = tau_radau**2 / _RADAU_NODE
-        self.error_bound = math.sqrt(tau_radau**2 + (min(by_norms, by_energy) if by_norms > 0 else by_energy))
+        self.tau_radau = -beta * self.tau / omega
+        self.zeta_radau = (self.tau_radau - omega * self.sine * self.zeta) / (-omega * self.cosine)
+
+    def _bound_error(self, tau_taken: float, zeta_taken: float) -> None:
+        # ‖e‖² ≤ ‖q*‖² − ‖q‖² in N and in P, and the second is at most the first over μ.
+        # An inexact P can make a difference negative, which is then no better than its size.
+        in_n = abs(self.tau_radau**2 - tau_taken**2)
+        in_p = self.zeta_radau**2 * (1 + 1e-8) - zeta_taken**2
+        self.error_bound = math.sqrt(in_n + min(in_p if in_p > 0 else math.inf, in_n / _RADAU_NODE))
 
 
 class Lnlq:
-    """The context of a PETSc KSP of type `python`. The KSP's rtol is η.
+    """The context of a PETSc KSP of type `python`. The KSP's rtol is η, and its monitors show what the rule tests.
 
     Attributes:
         rule: "residual" or "error", the two rules (9.2) of the paper.
@@ -82,7 +92,7 @@ class Lnlq:
         self.reference: float | None = None
         self.error_bound = math.inf
         self._comm, self._normal = workspace.comm, normal
-        self.adjoint, self._v, self._dv, self._work = workspace.vectors(VARIABLES, 4)
+        self.adjoint, self._v, self._dv, self._work, self._scaled = workspace.vectors(VARIABLES, 5)
         self._u, self._pu, self._v_delta, self._w_bar, self._product = workspace.vectors(CONSTRAINTS, 5)
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, q: PETSc.Vec) -> None:
@@ -94,7 +104,7 @@ class Lnlq:
         b.copy(self._pu)
         beta = self._normalize_u(preconditioner)
         reference = beta if self.reference is None else self.reference
-        self.error_bound = beta
+        scalars.look_ahead(beta)
         self._report(ksp, 0, beta)
         reason = _Reason.CONVERGED_ATOL if beta == 0 else _Reason.ITERATING
         iteration = 0
@@ -109,19 +119,19 @@ class Lnlq:
             scalars.take_alpha(alpha, beta)
             self.adjoint.axpy(scalars.tau, self._v)
 
-            beta = self._next_u(preconditioner, alpha)
-            scalars.take_beta(alpha, beta)
-            residual, self.error_bound = beta * abs(scalars.tau), scalars.error_bound
             iteration += 1
-            self._report(ksp, iteration, residual)
-            if self.rule == "error":
-                converged = self.error_bound <= eta * self._solution_norm(scalars)
-            else:
-                converged = residual <= eta * reference
-            if converged or beta == 0:
+            # The error has a bound before the next β, which saves the last solve with P.
+            enough = eta * self._solution_norm(scalars) if self.rule == "error" else 0.0
+            if scalars.error_bound > enough or self.rule != "error":
+                beta = self._next_u(preconditioner, alpha)
+                scalars.take_beta(alpha, beta)
+            measure = scalars.error_bound if self.rule == "error" else beta * abs(scalars.tau)
+            self._report(ksp, iteration, measure)
+            if measure <= (enough if self.rule == "error" else eta * reference) or beta == 0:
                 reason = _Reason.CONVERGED_RTOL
             elif iteration >= most:
                 reason = _Reason.DIVERGED_MAX_IT
+        self.error_bound = scalars.error_bound if iteration else beta
         q.axpy(scalars.zeta_bar, self._w_bar)
         ksp.setConvergedReason(reason)
 
@@ -160,8 +170,8 @@ class Lnlq:
         self.adjoint.copy(self._work)
         if self.shift is not None:
             self._work.axpy(-1, self.shift)
-        self._normal.metric.apply(self._work, self._dv)
-        return math.sqrt(max(self._work.dot(self._dv), 0) + scalars.craig_norm_squared)
+        self._normal.metric.apply(self._work, self._scaled)
+        return math.sqrt(max(self._work.dot(self._scaled), 0) + scalars.craig_norm_squared)
 
     @staticmethod
     def _report(ksp: PETSc.KSP, iteration: int, residual: float) -> None:

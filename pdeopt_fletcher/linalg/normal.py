@@ -31,22 +31,28 @@ class StatePreconditioner:
 
     Attributes:
         tolerance: That of iterative state solves.
+        known_half: −J_u⁻¹r for the next r, if the caller has it.
         failure: The error of a solve that failed. Raised through PETSc, it would leave vectors locked.
     """
 
     def __init__(self, workspace: Workspace, point: StateLinearization, metric: Metric, solvers: StateSolvers) -> None:
         self.failure: EvaluationError | None = None
         self.tolerance = 1e-10
+        self.known_half: PETSc.Vec | None = None
         self._point, self._solvers = point, solvers
         self._half, self._inverse_metric = workspace.vectors(CONSTRAINTS, 2)
         self._inverse_metric.array[:] = 1 / metric.diagonal.array_r[: self._half.getLocalSize()]
 
     def apply(self, _: PETSc.PC | None, r: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = P⁻¹r."""
+        known, self.known_half = self.known_half, None
         try:
             solver = self._solvers.at(self._point)
             solver.tolerance = self.tolerance
-            solver.solve(r, self._half)
+            if known is not None:
+                self._half.axpby(-1, 0, known)
+            else:
+                solver.solve(r, self._half)
             self._half.pointwiseMult(self._half, self._inverse_metric)
             # The result is multiplied by Jᵀ, which would magnify an error that is merely small.
             solver.solve_transpose(self._half, out, small_residual=True)

@@ -4,15 +4,23 @@ Without them the iterates crawl along the curved valley of φ.
 """
 
 import math
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
+from pdeopt_fletcher.errors import EvaluationError
 from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.parallel import anywhere, sums
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 from pdeopt_fletcher.workspace import Workspace
 
 _CHORD_STEPS = 3
 _CONTRACTION = 0.9
+_CHORD_TOLERANCE = 1e-3  # of an iterative solve
+_NEWTON_STEPS = 40  # at the start
+_KEEP_FACTORS = 0.2  # while the corrections shrink by this
+_SHORTEST = 1e-3
+_ROUND_OFF = 1e-8  # a correction below this that shrinks slowly is taken for noise
 
 
 class Correction:
@@ -55,6 +63,65 @@ class Correction:
                 return
             excess = remaining
 
+    def solve_state(
+        self, point: PenaltyPoint, must_stop: Callable[[], bool], *, most: int = _NEWTON_STEPS, enough: float = 0.0
+    ) -> bool:
+        """Take damped Newton steps on the state of a point whose c is set, and tell whether they converged.
+
+        Args:
+            point: It is left at the last good step, with its c, and needs linearizing.
+            must_stop: Tells whether this rank has a reason to stop.
+            most: The most factorisations.
+            enough: A relative error that will do, if it is larger than the negligible one.
+        """
+        try:
+            for _ in range(most):
+                point.state_derivatives.move_state_jacobian(point.x)
+                converged = self._newton_steps(point, max(enough, point.penalty.negligible))
+                if converged is not None or anywhere(point.penalty.problem.comm, must_stop()):
+                    return bool(converged)
+        except EvaluationError:
+            pass
+        return False
+
+    def _newton_steps(self, point: PenaltyPoint, enough: float) -> bool | None:
+        """Step with one factorisation while it serves. Return whether that converged; None asks for another.
+
+        A step is tested by the length of the next correction, which does not depend on how c is scaled.
+        """
+        problem, m = point.penalty.problem, self._solution.getLocalSize()
+        weights = point.penalty.structure.weights[:m]
+        if not math.isfinite(norm := point.c.norm()):
+            return False
+        if norm == 0:
+            return True
+        size = point.newton_correction(point.c, self._solution, _CHORD_TOLERANCE)
+        fraction, fresh = 1.0, True
+        while fraction >= _SHORTEST:
+            point.x.copy(self._x)
+            self._x.array[:m] -= fraction * self._solution.array_r
+            state_size = math.sqrt(sums(problem.comm, weights @ self._x.array_r[:m] ** 2)[0])
+            if fresh and size <= enough * state_size < math.inf:
+                return True
+            problem.constraints_at(self._x, self._c)
+            finite = math.isfinite(self._c.norm())
+            left = point.newton_correction(self._c, self._excess, _CHORD_TOLERANCE) if finite else math.inf
+            if left < size:
+                self._x.copy(point.x)
+                self._c.copy(point.c)
+            if left <= enough * state_size < math.inf:
+                return True
+            if left <= _KEEP_FACTORS * size:
+                self._excess.copy(self._solution)
+                size, fraction, fresh = left, 1.0, False
+            elif size <= _ROUND_OFF * state_size < math.inf:
+                return True
+            elif left < size or not fresh:
+                return None
+            else:
+                fraction /= 3
+        return False
+
     def _measure(self, c: PETSc.Vec, target: PETSc.Vec | None) -> float:
         c.copy(self._excess)
         if target is not None:
@@ -64,7 +131,7 @@ class Correction:
     def _chord_step(self, base: PenaltyPoint) -> float:
         """Set the move that would remove the excess, and return its length if that is at hand."""
         if base.penalty.structure.state:
-            length = base.newton_correction(self._excess, self._solution)
+            length = base.newton_correction(self._excess, self._solution, _CHORD_TOLERANCE)
             self._move.zeroEntries()
             self._move.array[: self._solution.getLocalSize()] = self._solution.array_r
             return length

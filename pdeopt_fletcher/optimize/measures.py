@@ -80,7 +80,7 @@ class StateJudge:
 
     def measure(self, point: PenaltyPoint) -> Measures:
         region, reduced, scales = self._region, self.reduced_gradient(point), self.scales
-        if point.guess_suffices and not point.state_solver.iterative:
+        if point.on_constraints and not point.refined and not point.state_solver.iterative:
             reduced.array[:] = point.gradient.array_r[self._split :]
         else:
             self._null_space.reduce(point, point.gradient, reduced)

@@ -43,7 +43,7 @@ class Options:
     metric: str | None = None
     hessian: str | None = None
     augmented: str | None = None
-    termination: str = "residual"
+    termination: str | None = None
     eta: float | None = None
     sigma: float | None = None
     fixed_sigma: bool = False
@@ -106,7 +106,12 @@ class Options:
             "metric": "l2" if has_state and not self.paper else "euclidean",
             "hessian": "b2",
             "augmented": "lnlq" if has_state else "direct",
-            "eta": 1e-2 if has_state and not self.paper else 1e-8,
+            "termination": "error" if has_state and not self.paper and self.augmented in (None, "lnlq") else "residual",
+            "eta": 1e-8
+            if self.paper or not has_state
+            else 0.1
+            if (self.step or "split") == "split" and split
+            else 1e-2,
             "max_iterations": 200 if split and self.step != "full" else 1000,
         }
         missing = {name: value for name, value in defaults.items() if getattr(self, name) is None}

@@ -8,17 +8,15 @@ ACCEPT, _POOR, _GOOD = 1e-4, 0.25, 0.75  # thresholds on actual over predicted d
 _QUARTER, _HALF, _GROWTH = 0.25, 0.5, 4.0
 
 
-def next_radius(radius: float, step: Proposal, actual: float, ratio: float, *, paper: bool) -> float:
-    """Return the radius after a step that lowered φ by `actual`, which is −∞ if φ is undefined there."""
-    # The minimiser of the parabola through φ and its slope at the start and φ at the end.
+def _best_fraction(step: Proposal, actual: float) -> float:
+    """Return the minimiser of the parabola through φ and its slope at the start and φ at the end."""
     excess = -actual - step.slope
-    fraction = _GROWTH if excess <= 0 else max(_QUARTER, -0.5 * step.slope / excess)
-    best = fraction * step.length
-    if not paper:
-        # The first radius is generous, and a cut from it must bite at once.
-        if ratio < _POOR:
-            return min(fraction, _HALF) * min(step.length, radius) if math.isfinite(step.length) else _QUARTER * radius
-        return max(radius, _GROWTH * step.length) if ratio >= _GOOD else max(_QUARTER * radius, step.length)
+    return _GROWTH if excess <= 0 else max(_QUARTER, -0.5 * step.slope / excess)
+
+
+def tron_radius(radius: float, step: Proposal, actual: float, ratio: float) -> float:
+    """Return TRON's radius after a step that lowered φ by `actual`, which is −∞ if φ is undefined there."""
+    best = _best_fraction(step, actual) * step.length
     if ratio < ACCEPT:
         return min(best, _HALF * radius)
     if ratio < _POOR:
@@ -26,3 +24,14 @@ def next_radius(radius: float, step: Proposal, actual: float, ratio: float, *, p
     if ratio < _GOOD:
         return max(_QUARTER * radius, min(best, _GROWTH * radius))
     return max(radius, min(best, _GROWTH * radius))
+
+
+def next_radius(radius: float, step: Proposal, actual: float, ratio: float, *, recently_cut: bool) -> float:
+    """Return the radius by the default rule, which starts from a generous one and so must cut at once."""
+    if ratio < _POOR:
+        length = min(step.length, radius) if math.isfinite(step.length) else radius
+        return min(_best_fraction(step, actual), _HALF) * length
+    if ratio < _GOOD:
+        return max(_QUARTER * radius, step.length)
+    # Growing back at the usual rate would lead straight to the length that has just failed.
+    return max(radius, (2 if recently_cut else _GROWTH) * step.length)

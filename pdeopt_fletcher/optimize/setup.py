@@ -35,7 +35,7 @@ def create_points(
     guess: Literal["adjoint", "previous", "zero"] = "zero" if options.augmented == "direct" else "previous"
     if structure.state:
         solvers = StateSolvers(workspace, structure.state, counts, options.state_solver)
-        solvers.tolerance = options.eta / 10
+        solvers.tolerance = options.eta / 100
         if not options.paper or options.step == "split":
             guess = "adjoint"
     penalty = Penalty(
@@ -58,10 +58,10 @@ def create_points(
             case "direct":
                 return DirectSolver(workspace, derivatives, metric, structure)
             case "lsqr":
-                return LsqrSolver(*arguments, rule=options.termination)
+                return LsqrSolver(*arguments, rule=str(options.termination))
             case "fgmres":
-                return FlexibleSolver(*arguments, rule=options.termination)
-        return KrylovSolver(*arguments, rule=options.termination, craig=options.augmented == "craig")
+                return FlexibleSolver(*arguments, rule=str(options.termination))
+        return KrylovSolver(*arguments, rule=str(options.termination), craig=options.augmented == "craig")
 
     linearizations = problem.linearizations(workspace, counts, needs_of(options), copies)
     return [PenaltyPoint(workspace, penalty, each, augmented(each)) for each in linearizations]

@@ -64,7 +64,7 @@ class SigmaControl:
         condition is σ‖v‖² ≥ vᵀHv.
         """
         penalty = point.penalty
-        slope = point.gradient.dot(point.v)
+        slope = point.rate_along_v()
         if slope >= penalty.sigma * point.v_squared:
             return 0.0
         gain = point.v_squared

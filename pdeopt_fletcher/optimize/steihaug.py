@@ -8,9 +8,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.errors import EvaluationError
-from pdeopt_fletcher.optimize.directions import Directions
 from pdeopt_fletcher.optimize.region import Region
 from pdeopt_fletcher.parallel import sums
+from pdeopt_fletcher.profiling import CONJUGATION
 from pdeopt_fletcher.workspace import Workspace, dots
 
 type Product = Callable[[PETSc.Vec, PETSc.Vec], None]
@@ -26,17 +26,53 @@ class Exit(Enum):
     INTERRUPTED = auto()
 
 
+class _Directions:
+    """The directions p of a CG run with their products B p, scaled to pᵀB p = 1.
+
+    A product costs two PDE solves, so it pays to keep them: with round-off or inexact products, plain
+    CG loses conjugacy and finds the largest eigenvalues again and again.
+    """
+
+    def __init__(self, workspace: Workspace, layout: str, most: int) -> None:
+        self._workspace, self._layout, self._most = workspace, layout, most
+        self._directions: list[PETSc.Vec] = []
+        self._products: list[PETSc.Vec] = []
+        self.count = 0
+
+    def add(self, direction: PETSc.Vec, product: PETSc.Vec, curvature: float) -> None:
+        """Store a direction. Once the store is full, each takes the place of the one before."""
+        self.count = min(self.count + 1, self._most)
+        for store, vector in ((self._directions, direction), (self._products, product)):
+            if len(store) < self.count:
+                store.append(self._workspace.vector(self._layout))
+            store[self.count - 1].axpby(curvature**-0.5, 0, vector)
+
+    def conjugate(self, direction: PETSc.Vec) -> None:
+        """Make a direction conjugate to the stored ones."""
+        if self.count:
+            with CONJUGATION:
+                direction.maxpy(-direction.mDot(self._products[: self.count]), self._directions[: self.count])
+
+
 class Steihaug:
     """Lowers the model gᵀs + ½ sᵀB s within a radius, from a given s. Collective.
+
+    Args:
+        workspace: Owns the vectors.
+        region: Gives the norm and the preconditioner.
+        must_stop: Tells whether this rank has a reason to stop.
+        memory: How many directions to keep conjugate; 1 is plain CG.
+        wary: Whether negative curvature is followed only some way towards the radius.
 
     Attributes:
         progress: The residual norm now over that at the start of the run.
     """
 
     def __init__(
-        self, workspace: Workspace, region: Region, directions: Directions, must_stop: Callable[[], bool]
+        self, workspace: Workspace, region: Region, must_stop: Callable[[], bool], *, memory: int, wary: bool = False
     ) -> None:
-        self._region, self.directions, self._must_stop = region, directions, must_stop
+        self._region, self._must_stop, self._wary = region, must_stop, wary
+        self._directions = _Directions(workspace, region.layout, memory)
         self._residual, self._direction, self._product, self._normed = workspace.vectors(region.layout, 4)
         self.progress = 1.0
 
@@ -63,7 +99,7 @@ class Steihaug:
             most: The most products to take.
         """
         region, r, p = self._region, self._residual, self._direction
-        self.directions.begin_run()
+        self._directions.count = 0
         region.multiply(s, self._normed)
         length_squared = s.dot(self._normed)
         first = 0.0
@@ -75,10 +111,10 @@ class Steihaug:
             if iteration == most or (stop and iteration):
                 return Exit.INTERRUPTED if stop else Exit.ITERATION_LIMIT
             self.progress = norm / first
-            self.directions.precondition(region.precondition, r, p)
+            region.precondition(r, p)
             if free is not None:
                 p.array[~free] = 0
-            self.directions.conjugate(p)
+            self._directions.conjugate(p)
             product(p, self._product)
             region.multiply(p, self._normed)
             curvature, descent, p_p, s_p = dots(
@@ -91,13 +127,17 @@ class Steihaug:
             sign = math.copysign(1, descent)
             reach = _distance_to_boundary(length_squared, sign * s_p, p_p, radius)
             inside = abs(descent) < reach * curvature
+            if curvature < 0 and self._wary:
+                # The radius may never have been tried. Go as far as the curvature's own scale, or double s.
+                doubling = _distance_to_boundary(length_squared, sign * s_p, p_p, 2 * math.sqrt(length_squared))
+                reach = min(reach, max(abs(descent / curvature), doubling))
             step = descent / curvature if inside else sign * reach
             s.axpy(step, p)
             gradient.axpy(step, self._product)
             if not inside:
                 return Exit.BOUNDARY if curvature > 0 else Exit.NEGATIVE_CURVATURE
             length_squared += step * (2 * s_p + step * p_p)
-            self.directions.add(p, self._product, curvature)
+            self._directions.add(p, self._product, curvature)
         raise AssertionError("unreachable")
 
     def _measure(self, gradient: PETSc.Vec, free: np.ndarray | None) -> tuple[float, bool]:

@@ -11,7 +11,6 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.linalg.regularizer import Regularizer
 from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS, VARIABLES
-from pdeopt_fletcher.optimize.directions import Directions
 from pdeopt_fletcher.optimize.measures import Measures
 from pdeopt_fletcher.optimize.region import Region, RegularizedRegion
 from pdeopt_fletcher.optimize.steihaug import Steihaug
@@ -20,7 +19,7 @@ from pdeopt_fletcher.penalty.hessian import NullSpace, PenaltyHessian
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 from pdeopt_fletcher.workspace import Workspace, dots
 
-_DIRECTIONS = 60  # kept from one CG run, and as many from earlier runs
+_DIRECTIONS = 60  # that CG keeps
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class Step(Protocol):
 def forcing(measures: Measures, *, exact_model: bool) -> float:
     """Return by what factor a step should reduce the gradient: never far beyond what success needs."""
     enough = 0.3 * measures.stationary_at / max(measures.optimality, measures.stationary_at)
-    return enough if exact_model else max(min(0.1, math.sqrt(measures.optimality)), enough)
+    return enough if exact_model else max(min(0.1, measures.optimality**0.75), enough)
 
 
 class SplitStep:
@@ -78,6 +77,8 @@ class SplitStep:
         null_space: NullSpace,
         reduced_gradient: Callable[[PenaltyPoint], PETSc.Vec],
         must_stop: Callable[[], bool],
+        *,
+        corrected: bool,
     ) -> None:
         structure = self._structure = point.penalty.structure
         assert structure.state is not None
@@ -90,10 +91,11 @@ class SplitStep:
             point.state_derivatives.regularizer(),
             bounded=structure.lower is not None,
         )
+        # If the PDE is linear in the state, the correction after the step finds the state anyway.
+        self._state_follows = corrected and structure.state.linear_in_state
         self._regularizer_varies = not structure.state.constant_regularizer
         self._region = RegularizedRegion(workspace, structure, self._regularizer)
-        directions = Directions(workspace, CONTROLS, _DIRECTIONS, _DIRECTIONS)
-        self._cg = Steihaug(workspace, self._region, directions, must_stop)
+        self._cg = Steihaug(workspace, self._region, must_stop, memory=_DIRECTIONS, wary=True)
         self._subproblem = Subproblem(workspace, self._region, self._cg, paper=False)
         self.target = workspace.vector(CONSTRAINTS)
         self._gradient, self._probe, self._image = workspace.vectors(CONTROLS, 3)
@@ -102,7 +104,6 @@ class SplitStep:
         self._energy_to_norm = 1.0
 
     def prepare(self, point: PenaltyPoint) -> float:
-        self._cg.directions.forget()
         self._update_regularizer(point)
         # Where ZᵀHZ ⪰ R, Newton's step is no longer than this.
         gradient = self._reduced_gradient(point)
@@ -135,20 +136,29 @@ class SplitStep:
         solvers = point.penalty.solvers
         assert solvers is not None
         reduction = forcing(measures, exact_model=self._structure.quadratic and not solvers.iterative)
-        accuracy = solvers.tolerance = min(point.penalty.eta, reduction) / 10
+        accuracy = solvers.tolerance = min(point.penalty.eta / 10, reduction) / 10
 
-        def product(p: PETSc.Vec, image: PETSc.Vec) -> None:
+        def product(p: PETSc.Vec, image: PETSc.Vec, *, gauss_newton: bool = False) -> None:
             # An error in a product weighs less the smaller CG's residual has become.
             solvers.tolerance = min(accuracy / min(self._cg.progress, 1), 0.01)
-            self._null_space.hessian(point, p, image)
+            self._null_space.hessian(point, p, image, gauss_newton=gauss_newton)
             solvers.tolerance = accuracy
 
         normal = self._normal_step(point, radius)
         controls = point.x.array_r[self._split :]
         tangent = self._subproblem.solve(product, controls, self._gradient, radius, reduction)
+        products = tangent.products
+        # Far from a solution, the negative curvature of yᵀc is a poor guide.
+        if tangent.met_negative_curvature and not self._structure.linear:
+            gauss_newton = partial(product, gauss_newton=True)
+            tangent = self._subproblem.solve(gauss_newton, controls, self._gradient, radius, reduction)
+            products += tangent.products
         if tangent.curvature > tangent.length**2 > 0:
             self._energy_to_norm = tangent.length / math.sqrt(tangent.curvature)
-        self._null_space.lift(point, self._subproblem.step, out)
+        if self._state_follows and not solvers.iterative:
+            out.zeroEntries()
+        else:
+            self._null_space.lift(point, self._subproblem.step, out)
         out.array[: self._split] += point.x.array_r[: self._split]
         out.array[self._split :] = self._subproblem.end_point(controls)
         out.axpy(-self._fraction, point.v)
@@ -157,7 +167,7 @@ class SplitStep:
             tangent.decrease + normal.decrease,
             tangent.slope + normal.slope,
             max(tangent.length, normal.length),
-            tangent.products,
+            products,
         )
 
     def _normal_step(self, point: PenaltyPoint, radius: float) -> ModelStep:
@@ -166,16 +176,17 @@ class SplitStep:
         self._fraction = 1.0
         if point.on_constraints:
             return ModelStep(0, 0, 0, 0)
-        rate = point.gradient.dot(point.v)  # also the curvature along v, without the bend
         length = self._energy_to_norm * math.sqrt(self._normal_energy(point))
         t, bend = (1.0 if length <= radius else radius / length), 0.0
         if t < 1 and not self._structure.linear:
+            point.refine()
             point.bend(self._bend)
             bend = self._bend.dot(point.v)
-            if rate * (1 - t / 2) + bend * (1 - t) <= 0:
+            if point.rate_along_v() * (1 - t / 2) + bend * (1 - t) <= 0:
                 t = 0.0  # so short a step along −v would raise φ
-            self._null_space.reduce(point, self._bend, self._image)
-            self._gradient.axpy(1 - t, self._image)
+            self._bend.aypx(1 - t, point.gradient)
+            self._null_space.reduce(point, self._bend, self._gradient)
+        rate = point.rate_along_v()  # also the curvature along v, without the bend
         self._fraction = t
         return ModelStep(-t * (rate + bend), t * t * (rate + 2 * bend), t * length, 0)
 
@@ -195,8 +206,7 @@ class FullStep:
     ) -> None:
         self._hessian, self._paper = hessian, paper
         self._region = Region(workspace, point.penalty.structure, VARIABLES, euclidean=euclidean)
-        directions = Directions(workspace, VARIABLES, 1 if paper else 2 * _DIRECTIONS, 0)
-        cg = Steihaug(workspace, self._region, directions, must_stop)
+        cg = Steihaug(workspace, self._region, must_stop, memory=1 if paper else 2 * _DIRECTIONS)
         self._subproblem = Subproblem(workspace, self._region, cg, paper=paper)
         self.target, self._work = workspace.vector(CONSTRAINTS), workspace.vector(VARIABLES)
 

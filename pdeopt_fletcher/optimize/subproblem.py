@@ -30,6 +30,7 @@ class ModelStep:
     curvature: float  # sᵀB s
     length: float
     products: int
+    met_negative_curvature: bool = False
 
     @property
     def decrease(self) -> float:
@@ -45,7 +46,7 @@ class Subproblem:
     """
 
     def __init__(self, workspace: Workspace, region: Region, cg: Steihaug, *, paper: bool) -> None:
-        self._region, self.cg, self._paper = region, cg, paper
+        self._region, self._cg, self._paper = region, cg, paper
         self.step, self._gradient, self._move, self._change, self._work = workspace.vectors(region.layout, 5)
         self._cg_step, self._cg_gradient = workspace.vectors(region.layout, 2)
         self._cauchy_length = 1.0
@@ -65,12 +66,13 @@ class Subproblem:
         self.step.zeroEntries()
         g.copy(self._gradient)
         first = region.dual_norm(self._descent())
+        ending = Exit.CONVERGED
         if first == 0:
             self._leave_saddle()
         elif self._box is None:
             if self._paper:
                 self._cauchy()
-            self.cg.run(
+            ending = self._cg.run(
                 counted,
                 self.step,
                 self._gradient,
@@ -80,12 +82,14 @@ class Subproblem:
                 most=self._most,
             )
         else:
-            self._solve_in_box(reduction * first)
+            ending = self._solve_in_box(reduction * first)
         region.multiply(self.step, self._work)
         slope, end_slope, square = dots(
             region.comm, (g, self.step), (self._gradient, self.step), (self._work, self.step)
         )
-        return ModelStep(slope, end_slope - slope, math.sqrt(max(square, 0)), products)
+        return ModelStep(
+            slope, end_slope - slope, math.sqrt(max(square, 0)), products, ending is Exit.NEGATIVE_CURVATURE
+        )
 
     def end_point(self, x: np.ndarray) -> np.ndarray:
         """Return x + step, exactly on the bounds that the step reached."""
@@ -102,13 +106,13 @@ class Subproblem:
         self._region.project_gradient(descent)
         return descent
 
-    def _solve_in_box(self, target: float) -> None:
+    def _solve_in_box(self, target: float) -> Exit:
         """One round is TRON's. Only a Cauchy step frees variables, and more rounds spare new models."""
         assert self._box is not None
         for _ in range(1 if self._paper else _MOST_ROUNDS):
             norm = self._region.dual_norm(self._descent())
             if norm <= target:
-                return
+                return Exit.CONVERGED
             self._cauchy()
             face_target = max(target, _FACE_REDUCTION * norm)
             for _ in range(_MOST_FACES):
@@ -116,7 +120,7 @@ class Subproblem:
                 self._region.restrict(free)
                 self.step.copy(self._cg_step)
                 self._gradient.copy(self._cg_gradient)
-                ending = self.cg.run(
+                ending = self._cg.run(
                     self._product,
                     self._cg_step,
                     self._cg_gradient,
@@ -127,9 +131,10 @@ class Subproblem:
                 )
                 blocked = self._projected_search()
                 if ending is not Exit.CONVERGED:
-                    return
+                    return ending
                 if not blocked:
                     break
+        return Exit.ITERATION_LIMIT
 
     def _place(self, direction: np.ndarray, length: float) -> bool:
         """Set the move to the projection of length × direction, and tell whether that bent it."""
@@ -146,6 +151,11 @@ class Subproblem:
     def _decreases_enough(self) -> bool:
         slope, curvature = dots(self._region.comm, (self._gradient, self._move), (self._change, self._move))
         return slope < 0 and slope + 0.5 * curvature <= _SUFFICIENT_DECREASE * slope
+
+    def _best_fraction(self) -> float:
+        """Return the multiple of the move that minimises the model, within limits."""
+        slope, curvature = dots(self._region.comm, (self._gradient, self._move), (self._change, self._move))
+        return min(max(-slope / curvature, 1e-8), _CAUCHY_FACTOR) if curvature > 0 else _CAUCHY_FACTOR
 
     def _commit(self) -> None:
         if self._box is None:
@@ -164,7 +174,7 @@ class Subproblem:
         direction = self._descent() / self._region.diagonal
         straight: tuple[float, np.ndarray] | None = None  # one product serves until the path bends
         best: tuple[float, np.ndarray] | None = None
-        length, growing = self._cauchy_length, True
+        length, growing = self._cauchy_length, self._paper  # CG will lengthen it for the same price
         for _ in range(_MOST_TRIALS):
             bent = self._place(direction, length)
             good = self._within_radius()
@@ -182,11 +192,12 @@ class Subproblem:
             elif best:
                 break
             else:
-                length, growing = length / _CAUCHY_FACTOR, False
+                cut = 1 / _CAUCHY_FACTOR if self._paper or not good else min(self._best_fraction() / 2, 0.5)
+                length, growing = length * cut, False
         if best:
-            self._cauchy_length = best[0]
             self._place(direction, best[0])
             self._change.array[:] = best[1]
+            self._cauchy_length = best[0] * (1 if self._paper else self._best_fraction() / 2)
             self._commit()
 
     def _projected_search(self) -> bool:

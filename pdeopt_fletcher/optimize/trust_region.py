@@ -12,7 +12,7 @@ from pdeopt_fletcher.optimize.correction import Correction
 from pdeopt_fletcher.optimize.delta import DeltaControl
 from pdeopt_fletcher.optimize.measures import GeneralJudge, Judge, Measures, PaperJudge, StateJudge
 from pdeopt_fletcher.optimize.options import Options
-from pdeopt_fletcher.optimize.radius import ACCEPT, next_radius
+from pdeopt_fletcher.optimize.radius import ACCEPT, next_radius, tron_radius
 from pdeopt_fletcher.optimize.region import Region
 from pdeopt_fletcher.optimize.restoration import Restoration
 from pdeopt_fletcher.optimize.result import Status
@@ -32,6 +32,8 @@ _MOST_RECOVERIES = 12
 _RUNAWAY = 1e3  # growth of the violation
 _PATIENCE = 15  # accepted steps that do not halve the violation
 _DIVERGED = 1e20
+_NEARLY_FEASIBLE = 1e-4
+_CAREFUL_STEPS = 8  # of Newton's method at a trial point
 
 
 @dataclass
@@ -85,7 +87,8 @@ class TrustRegion:
             self._judge = GeneralJudge(workspace, structure, options.tol)
         self.radius, self._balance, self._funnel = 0.0, 1.0, math.inf
         self.products = self._rejections = self._idle = self._recoveries = self._stagnant = 0
-        self._stepped = False
+        self._stepped = self._careful = False
+        self._since_rejection = math.inf
         self.ended: Status | None = None
 
     def start(self, x: np.ndarray, saved: dict[str, float] | None = None) -> None:
@@ -94,9 +97,10 @@ class TrustRegion:
         point.x.array[:] = x
         if saved:
             self._load(saved)
-        point.linearize()
         if penalty.structure.state and self._correction and not saved:
-            self._correct_start()
+            self._correct_start(self._correction)
+        else:
+            point.linearize()
         point.guess_multipliers(None)
         if options.step == "split" and options.metric == "l2":
             self._balance = self._balance if saved else balance_metric(point)
@@ -107,22 +111,25 @@ class TrustRegion:
             penalty.sigma = self._sigma.first(point)
             point.differentiate()
         self.measures = self._judge.measure(point)
+        if self.measures.error <= 1:
+            return
         self._step = self._create_step()
         first_radius = self._step.prepare(point)
         self.radius = self.radius or first_radius
         self._scale = max(abs(point.value), point.magnitude, penalty.sigma * point.v_squared)
-        self._least_violation = point.c_norm
         self._drop_anchor()
         self._adapt()
 
-    def _correct_start(self) -> None:
-        assert self._correction is not None
+    def _correct_start(self, correction: Correction) -> None:
         point = self.current
         start = point.x.array_r.copy()
-        self._correction.apply(point, point, None)
+        point.evaluate_functions()
+        point.state_derivatives.move_state_jacobian(point.x)
+        point.state_solver  # noqa: B018  (sets it up: a singular start is an error)
         try:
+            correction.solve_state(point, self._must_stop)
             point.linearize(c_known=True)
-            point.state_solver  # noqa: B018  (sets it up)
+            point.state_solver  # noqa: B018
         except EvaluationError:
             point.x.array[:] = start
             point.linearize()
@@ -130,7 +137,14 @@ class TrustRegion:
     def _create_step(self) -> Step:
         options, workspace = self._options, self._workspace
         if isinstance(self._judge, StateJudge) and self._null_space and options.step == "split":
-            return SplitStep(workspace, self.current, self._null_space, self._judge.reduced_gradient, self._must_stop)
+            return SplitStep(
+                workspace,
+                self.current,
+                self._null_space,
+                self._judge.reduced_gradient,
+                self._must_stop,
+                corrected=not options.paper,
+            )
         hessian = PenaltyHessian(workspace, str(options.hessian))
         euclidean = options.metric == "euclidean"
         return FullStep(workspace, self.current, hessian, self._must_stop, paper=options.paper, euclidean=euclidean)
@@ -168,11 +182,16 @@ class TrustRegion:
 
     def _decide(self, proposal: Proposal) -> str:
         actual, ratio, measures = self._try(proposal)
-        if self._options.paper and not self._stepped:
-            self.radius = min(self.radius, proposal.length)
-        self.radius = next_radius(self.radius, proposal, actual, ratio, paper=self._options.paper)
+        if self._options.paper:
+            radius = self.radius if self._stepped else min(self.radius, proposal.length)
+            self.radius = tron_radius(radius, proposal, actual, ratio)
+        else:
+            self.radius = next_radius(self.radius, proposal, actual, ratio, recently_cut=self._since_rejection < 3)
+        self._since_rejection = 0 if measures is None else self._since_rejection + 1
         if measures is None:
             self._rejections += 1
+            if self._turn_careful():
+                return "recovered"
             self._idle += proposal.decrease <= _NOISE * self._magnitude()
             if self._rejections < _MOST_REJECTIONS and self._idle < _MOST_IDLE and self.radius > 0:
                 return "rejected"
@@ -205,6 +224,9 @@ class TrustRegion:
         try:
             if self._correction:
                 self._correction.apply(current, trial, self._step.target)
+            if self._careful and self._correction and self._nearly_feasible:
+                if not self._correction.solve_state(trial, self._must_stop, most=_CAREFUL_STEPS, enough=1e-6):
+                    return -math.inf, -math.inf, None
             trial.linearize(c_known=self._correction is not None)
             if trial.c_norm > self._funnel:
                 return -math.inf, -math.inf, None
@@ -271,12 +293,16 @@ class TrustRegion:
     def _drop_anchor(self) -> None:
         point = self.current
         point.x.copy(self._anchor_x)
+        self._least_violation = math.inf if self._nearly_feasible else point.c_norm
         self._anchor = _Anchor(point.intercept, point.v_squared, point.c_norm, point.size, self.radius)
+
+    @property
+    def _nearly_feasible(self) -> bool:
+        return self.measures.infeasibility <= max(_NEARLY_FEASIBLE, self.measures.feasible_at)
 
     def _watch(self) -> str:
         """After an accepted step, look for a penalty that runs away or leads nowhere."""
-        point, anchor = self.current, self._anchor
-        feasible = self.measures.infeasibility <= math.sqrt(self.measures.feasible_at)
+        point, anchor, feasible = self.current, self._anchor, self._nearly_feasible
         diverged = point.value < -_DIVERGED * (self._scale or 1)
         if diverged and (feasible or self._options.fixed_sigma):
             self.ended = Status.UNBOUNDED
@@ -285,6 +311,7 @@ class TrustRegion:
             return self._get_unstuck()
         if self._options.fixed_sigma:
             return "accepted"
+        least, progressing = self._least_violation, feasible or point.c_norm < 0.5 * self._least_violation
         if feasible or point.c_norm <= anchor.c_norm:
             self._drop_anchor()
         else:
@@ -296,11 +323,32 @@ class TrustRegion:
             far = point.v_squared > anchor.size**2 and point.c_norm > _RUNAWAY * anchor.first_excursion
             if diverged or overtaken or far:
                 return self._go_back(raise_sigma=not overtaken)
-        if feasible or point.c_norm < 0.5 * self._least_violation:
+        if progressing:
             self._least_violation, self._stagnant = math.inf if feasible else point.c_norm, 0
             return "accepted"
+        self._least_violation = least
         self._stagnant += 1
+        if self._stagnant > 1 and self._turn_careful():
+            return "recovered"
         return self._get_unstuck() if self._stagnant >= _PATIENCE else "accepted"
+
+    def _turn_careful(self) -> bool:
+        """At the first trouble far from the PDE, return to it and solve it at every later trial point.
+
+        Leaving the state unconverged saves factorisations, but only while the model stays good.
+        """
+        point, anchor, penalty = self.current, self._anchor, self.penalty
+        if self._careful or not (penalty.structure.state and self._correction):
+            return False
+        if self._nearly_feasible:
+            return False
+        self._careful = True
+        solved = self._correction.solve_state(point, self._must_stop)
+        limit = anchor.intercept + penalty.sigma * anchor.v_squared
+        if not (solved and penalty.problem.objective_at(point.x) <= limit):
+            self._anchor_x.copy(point.x)
+        self._resume_from_here(None)
+        return True
 
     def _go_back(self, *, raise_sigma: bool) -> str:
         if raise_sigma:
@@ -353,6 +401,5 @@ class TrustRegion:
         fresh = self._step.prepare(point)
         self.radius = fresh if radius is None else radius
         self._rejections = self._idle = self._stagnant = 0
-        self._least_violation = point.c_norm
         self._drop_anchor()
         self._adapt()

@@ -78,8 +78,9 @@ class NullSpace:
         point.state_derivatives.control_adjoint(self._state, self._control)
         np.subtract(g.array_r[self._split :], self._control.array_r, out=out.array)
 
-    def hessian(self, point: PenaltyPoint, p: PETSc.Vec, out: PETSc.Vec) -> None:
-        """out = ZᵀHZ p, which is ZᵀB₂Z p."""
+    def hessian(self, point: PenaltyPoint, p: PETSc.Vec, out: PETSc.Vec, *, gauss_newton: bool = False) -> None:
+        """out = ZᵀHZ p, which is ZᵀB₂Z p. Gauss–Newton leaves the constraints' curvature out of H."""
+        derivatives = point.state_derivatives
         self.lift(point, p, self._lifted)
-        point.derivatives.hessian(self._lifted, self._curved)
+        (derivatives.objective_hessian if gauss_newton else derivatives.hessian)(self._lifted, self._curved)
         self.reduce(point, self._curved, out)

@@ -40,8 +40,8 @@ class Penalty:
     Attributes:
         guess: Where ȳ comes from: the adjoint equation J_uᵀȳ = g_u, the previous point, or nowhere.
         negligible: A relative state error below which c counts as zero, and v is not solved for.
-        split: Whether the points serve the split step. Then H is taken at y₀, the y of σ = 0; the
-            gradient leaves out the `bend`; and with negligible c it is right on the null space of J only.
+        split: Whether the points serve the split step, which seldom needs all of ∇φ. Then H is taken
+            at y₀, the y of σ = 0; ȳ stands in for y₀ until `refine`; and the gradient leaves out the `bend`.
     """
 
     problem: Problem
@@ -63,6 +63,7 @@ class PenaltyPoint:
     Attributes:
         state_error: The norm of the Newton correction J_u⁻¹c, if the guess is the adjoint.
         on_constraints: Whether c counts as zero.
+        refined: Whether y comes from the least-squares solve.
         v_squared: ‖v‖².
     """
 
@@ -73,12 +74,12 @@ class PenaltyPoint:
         self._comm = workspace.comm
         self.x, self.v, self.hessian_v, self.gradient = workspace.vectors(VARIABLES, 4)
         self.g_guess, self.g_zero, self.g_sigma, self.adjoint_w, self.scaled_g = workspace.vectors(VARIABLES, 5)
-        self.c, self.w, self.y_guess, self.y_zero, self.y = workspace.vectors(CONSTRAINTS, 5)
+        self.c, self.newton, self.w, self.y_guess, self.y_zero, self.y = workspace.vectors(CONSTRAINTS, 6)
         self._work = workspace.vector(VARIABLES)
         self._right, self._solution = workspace.vectors(CONSTRAINTS, 2)
         self.objective = self.c_norm = self.size = self.state_size = self.state_error = math.nan
-        self.intercept = self.v_squared = self.magnitude = self._guess_norm = math.nan
-        self.on_constraints = self._has_multipliers = False
+        self.intercept = self.v_squared = self.magnitude = self._guess_norm = self._newton_eta = math.nan
+        self.on_constraints = self.refined = self._has_multipliers = False
 
     @property
     def state_derivatives(self) -> StateLinearization:
@@ -108,9 +109,9 @@ class PenaltyPoint:
         self.guess_multipliers(previous)
         self.solve_least_norm()
 
-    def linearize(self, *, c_known: bool = False) -> None:
-        """Evaluate f, c and their first derivatives."""
-        problem, structure = self.penalty.problem, self.penalty.structure
+    def evaluate_functions(self, *, c_known: bool = False) -> None:
+        """Evaluate f and c."""
+        problem = self.penalty.problem
         self.objective = problem.objective_at(self.x)
         if not math.isfinite(self.objective):
             raise EvaluationError("the objective is not finite")
@@ -119,6 +120,11 @@ class PenaltyPoint:
         self.c_norm = self.c.norm()
         if not math.isfinite(self.c_norm):
             raise EvaluationError(f"{problem.constraint_name} is not finite")
+
+    def linearize(self, *, c_known: bool = False) -> None:
+        """Evaluate f, c and their first derivatives."""
+        structure = self.penalty.structure
+        self.evaluate_functions(c_known=c_known)
         self.derivatives.move_to(self.x)
         x, g, m = self.x.array_r, self.derivatives.gradient.array_r, structure.constraints
         squares = structure.weights * x * x
@@ -134,7 +140,8 @@ class PenaltyPoint:
         """Set ȳ and ḡ, and measure the state error on the way."""
         penalty, m = self.penalty, self.penalty.structure.constraints
         if penalty.guess == "adjoint":
-            self.state_error = self.newton_correction(self.c, self._solution, accurate=False)
+            self.state_error = self.newton_correction(self.c, self.newton, penalty.eta / 10) if self.c_norm else 0.0
+            self._newton_eta = penalty.eta
         warm = previous is not None and (
             self.state_solver.iterative if penalty.guess == "adjoint" else penalty.guess == "previous"
         )
@@ -154,11 +161,10 @@ class PenaltyPoint:
         self.derivatives.adjoint(self.y_guess, self.g_guess)
         self.g_guess.aypx(-1, self.derivatives.gradient)
 
-    def newton_correction(self, c: PETSc.Vec, out: PETSc.Vec, *, accurate: bool = True) -> float:
-        """Set out = J_u⁻¹c and return its norm; if not `accurate`, one digit of it will do."""
+    def newton_correction(self, c: PETSc.Vec, out: PETSc.Vec, tolerance: float) -> float:
+        """Set out = J_u⁻¹c and return its norm. The tolerance is that of an iterative solve."""
         solver = self.state_solver
-        if not accurate:
-            solver.tolerance = 0.1
+        solver.tolerance = max(tolerance, 1e-13)
         solver.solve(c, out)
         weights = self.penalty.structure.weights[: out.getLocalSize()]
         return math.sqrt(sums(self._comm, weights @ out.array_r**2)[0])
@@ -167,6 +173,7 @@ class PenaltyPoint:
         """Find w, v and φ for the present δ and η."""
         penalty = self.penalty
         self._has_multipliers = False
+        self.refined = not penalty.split
         self.augmented.set_up(penalty.delta)
         small = penalty.guess == "adjoint" and self.state_error <= penalty.negligible * self.state_size
         self.on_constraints = self.c_norm == 0 or (small and penalty.delta == 0)
@@ -174,6 +181,8 @@ class PenaltyPoint:
             self.w.zeroEntries()
             self.adjoint_w.zeroEntries()
         else:
+            if penalty.guess == "adjoint" and (penalty.eta >= self._newton_eta or not self.state_solver.iterative):
+                self.augmented.offer(self.newton)
             self.augmented.solve(None, self.c, penalty.eta, self.w, self.adjoint_w)
         penalty.metric.apply(self.adjoint_w, self.v)
         self.v.scale(-1)
@@ -191,11 +200,6 @@ class PenaltyPoint:
         self.intercept += 0.5 * penalty.rho * self.c_norm * self.c_norm
         if not math.isfinite(self.value):
             raise EvaluationError("the penalty overflows")
-
-    @property
-    def guess_suffices(self) -> bool:
-        """Whether y = ȳ, so that the gradient is right on the null space of J only."""
-        return self.on_constraints and self.penalty.split
 
     def differentiate(self) -> None:
         """Find y, H and ∇φ for the present σ."""
@@ -235,6 +239,17 @@ class PenaltyPoint:
             self.derivatives.curvature(self.w, s, self._work)
             out.axpy(penalty.sigma, self._work)
 
+    def refine(self) -> None:
+        """Replace the guess by y₀ in a differentiated point for the split step."""
+        if not self.refined:
+            self.refined, self._has_multipliers = True, False
+            self.differentiate()
+
+    def rate_along_v(self) -> float:
+        """Return ∇φᵀv, without the bend if the gradient leaves that out."""
+        slope, spurious = dots(self._comm, (self.gradient, self.v), (self.g_zero, self.v))
+        return slope if self.refined else slope - spurious  # the true g − Jᵀy₀ is orthogonal to v
+
     def bend(self, out: PETSc.Vec) -> None:
         """Set out = T(w)(D g_σ + σv), the part of ∇φ that a point for the split step leaves out."""
         self._work.waxpy(self.penalty.sigma, self.v, self.scaled_g)
@@ -244,7 +259,7 @@ class PenaltyPoint:
         penalty = self.penalty
         self.y_guess.copy(self.y_zero)
         self.g_guess.copy(self.g_zero)
-        if self.guess_suffices:
+        if not self.refined:
             return
         self._right.axpby(penalty.delta**2, 0, self.y_guess)
         shift = self._right if penalty.delta else None

@@ -1,0 +1,98 @@
+"""Ipopt, with sparse exact derivatives."""
+
+import cyipopt
+import numpy as np
+from petsc4py import PETSc
+
+from benchmarks.cases import Case
+from benchmarks.peers.common import Model, Solve
+from pdeopt_fletcher import ControlProblem
+from pdeopt_fletcher.model import CONSTRAINTS
+
+SETTINGS = (
+    "cyipopt with MUMPS and our assembly; exact sparse Jacobian and Hessian, constant ones declared; f and c "
+    "divided by the mean mass; the faster of the AMF and METIS orderings; the adaptive barrier update."
+)
+
+OPTIONS: dict[str, object] = {
+    "print_level": 0,
+    "sb": "yes",
+    "mu_strategy": "adaptive",
+    "nlp_scaling_method": "user-scaling",
+}
+
+type Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def _triplets(matrix: PETSc.Mat, first_row: int, first_column: int) -> Triplets:
+    offsets, columns, values = matrix.getValuesCSR()
+    return first_row + np.repeat(np.arange(offsets.size - 1), np.diff(offsets)), first_column + columns, values
+
+
+class _Callbacks:
+    def __init__(self, model: Model) -> None:
+        self.model, self.iterations = model, 0
+        self.objective, self.constraints = model.objective, model.constraints
+        self._y = model.workspace.vector(CONSTRAINTS)
+        start = model.structure.start
+        self._jacobian_pattern = model.derivatives(start).jacobian_entries()[:2]
+        rows, columns, _ = self._hessian_entries(start, np.ones(model.split))
+        self._kept = rows <= columns
+        self._hessian_pattern = columns[self._kept], rows[self._kept]  # Ipopt adds up repeated entries
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return self.model.derivatives(x).gradient.array_r.copy()
+
+    def jacobianstructure(self) -> tuple[np.ndarray, ...]:
+        return self._jacobian_pattern
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        derivatives = self.model.derivatives(x)
+        assert derivatives.control_matrix is not None
+        return np.concatenate([m.getValuesCSR()[2] for m in (derivatives.state_jacobian, derivatives.control_matrix)])
+
+    def _hessian_entries(self, x: np.ndarray, y: np.ndarray) -> Triplets:
+        derivatives, split = self.model.derivatives(x), self.model.split
+        self._y.array[:] = y
+        derivatives.set_multiplier(self._y)
+        blocks = [_triplets(derivatives.regularizer(), split, split)]
+        blocks += [_triplets(m, *(split * side for side in form.on_controls)) for form, m in derivatives.hessian_blocks]
+        rows, columns, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
+        return rows, columns, values
+
+    def hessianstructure(self) -> tuple[np.ndarray, ...]:
+        return self._hessian_pattern
+
+    def hessian(self, x: np.ndarray, y: np.ndarray, factor: float) -> np.ndarray:
+        factor = factor or 1e-30  # zero in the restoration phase
+        return factor * self._hessian_entries(x, -y / factor)[2][self._kept]
+
+    def intermediate(self, _: int, iteration: int, *__: float) -> None:
+        self.iterations = iteration
+
+
+def prepare(problem: ControlProblem, case: Case, gradient_tolerance: float) -> Solve:
+    def run() -> tuple[int, str]:
+        model = Model(problem)
+        structure, callbacks = model.structure, _Callbacks(model)
+        n, m, mass = structure.start.size, model.split, structure.weights.mean()
+        solver = cyipopt.Problem(n, m, callbacks, lb=structure.lower, cl=np.zeros(m), cu=np.zeros(m))
+        assert structure.state is not None
+        options = OPTIONS | {
+            # With this scaling Ipopt's maximum norm is that of the gradient as a function, not its L² norm.
+            "tol": 10 * gradient_tolerance,
+            "mumps_pivot_order": 5 if structure.state.dimension == 3 else 2,
+            "jac_c_constant": "yes" if structure.linear else "no",
+            "hessian_constant": "yes" if structure.quadratic else "no",
+        }
+        for name, value in (options | OVERRIDES).items():
+            solver.add_option(name, value)
+        solver.set_problem_scaling(1 / mass, np.ones(n), np.full(m, 1 / mass))
+        x, info = solver.solve(structure.start)
+        problem.store(x)
+        return callbacks.iterations, "converged" if info["status"] == 0 else f"status {info['status']}"
+
+    return run
+
+
+OVERRIDES = {}
