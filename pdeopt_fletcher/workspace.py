@@ -20,7 +20,7 @@ class Workspace:
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm
         self._objects: list[PETSc.Object] = []
-        self._templates: dict[str, PETSc.Vec] = {}
+        self._sizes: dict[str, tuple[int, int]] = {}
 
     def own[T: PETSc.Object](self, created: T) -> T:
         """Take over an object that the caller has just created."""
@@ -29,15 +29,17 @@ class Workspace:
 
     def define(self, space: str, local_size: int) -> None:
         """Name a vector layout. Collective."""
-        self._templates[space] = self.own(PETSc.Vec().createMPI((local_size, None), comm=self.comm))
+        self._sizes[space] = local_size, self.comm.allreduce(local_size)
 
     def sizes(self, space: str) -> tuple[int, int]:
         """Return the local and the global size of a layout."""
-        return self._templates[space].getSizes()
+        return self._sizes[space]
 
     def vector(self, space: str) -> PETSc.Vec:
         """Return a new zero vector of a named layout. Collective."""
-        return self.own(self._templates[space].duplicate())
+        # NumPy's zeros take no memory until they are written, and many work vectors never are.
+        sizes = self.sizes(space)
+        return self.own(PETSc.Vec().createWithArray(np.zeros(sizes[0]), size=sizes, comm=self.comm))
 
     def vectors(self, space: str, count: int) -> list[PETSc.Vec]:
         """Return several new zero vectors. Collective."""

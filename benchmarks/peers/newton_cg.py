@@ -16,7 +16,7 @@ from pdeopt_fletcher.linalg.regularizer import Regularizer
 from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS, VARIABLES
 
 # The loosest CG tolerance and the number of Gauss–Newton iterations: the best of {0.5, 0.1, 0.01} × {0, 2, 5}.
-TUNED = {"burgers": (0.1, 0), "poisson-boltzmann": (0.1, 0), "inverse-poisson": (0.1, 0), "semilinear-3d": (0.1, 0)}
+TUNED = {"poisson-boltzmann": (0.1, 2), "inverse-poisson": (0.1, 2), "semilinear-3d": (0.01, 0)}
 
 SETTINGS = (
     "Our assembly, state solver and mass preconditioner. Exact Hessians after a few Gauss–Newton iterations; "

@@ -98,9 +98,11 @@ class StateJudge:
                 infeasibility, _ratio(projected, max(terms, self._sensitivity * size)), self._tol, self._tol
             )
 
-        # The scale costs a solve: it is renewed when x has changed in size, and before it grants success.
-        outgrown = not 0.5 * self._measured_at <= point.size <= 2 * self._measured_at
-        if outgrown or (measures().error <= 1 and point.size):
+        # The scale costs a solve: it is renewed when x has changed in size, and it grants success only near
+        # where it was taken.
+        change = abs(point.size - self._measured_at)
+        if change > 0.5 * point.size or (measures().error <= 1 and change > 0.05 * point.size):
+            point.require_hessian()
             point.derivatives.hessian(point.x, self._curved)
             self._null_space.reduce(point, self._curved, self._work)
             self._sensitivity = _ratio(region.dual_norm(self._work.array_r), point.size)
@@ -120,6 +122,7 @@ class GeneralJudge:
 
     def measure(self, point: PenaltyPoint) -> Measures:
         if "gradient" not in self.scales:
+            point.require_hessian()
             self._work.set(1)
             point.derivatives.hessian(self._work, self._curved)
             start = max(v.norm(PETSc.NormType.INFINITY) for v in (self._curved, point.derivatives.gradient))

@@ -34,6 +34,7 @@ class SigmaControl:
     def _curvature(self, point: PenaltyPoint) -> float:
         """Return ‖H e‖/‖e‖ for some e across the constraints: v, or else D Jᵀy."""
         metric = point.penalty.metric
+        point.require_hessian()
         if point.on_constraints:
             self._a.waxpy(-1, point.g_zero, point.derivatives.gradient)
             metric.apply(self._a, self._direction)

@@ -15,6 +15,7 @@ from pdeopt_fletcher.optimize.measures import Measures
 from pdeopt_fletcher.optimize.region import Region, RegularizedRegion
 from pdeopt_fletcher.optimize.steihaug import Steihaug
 from pdeopt_fletcher.optimize.subproblem import ModelStep, Subproblem
+from pdeopt_fletcher.parallel import sums
 from pdeopt_fletcher.penalty.hessian import NullSpace, PenaltyHessian
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 from pdeopt_fletcher.workspace import Workspace, dots
@@ -32,6 +33,7 @@ class Proposal:
         length: In the norm of the trust region.
         products: Model Hessian products spent on it.
         sigma_needed: The σ that the curvature across the constraints asks for; 0 if not measured.
+        harmless_excess: By how much ‖c‖ may miss its target without spoiling the decrease.
     """
 
     decrease: float
@@ -39,6 +41,7 @@ class Proposal:
     length: float
     products: int
     sigma_needed: float = 0.0
+    harmless_excess: float = 0.0
 
 
 class Step(Protocol):
@@ -60,7 +63,9 @@ class Step(Protocol):
 def forcing(measures: Measures, *, exact_model: bool) -> float:
     """Return by what factor a step should reduce the gradient: never far beyond what success needs."""
     enough = 0.3 * measures.stationary_at / max(measures.optimality, measures.stationary_at)
-    return enough if exact_model else max(min(0.1, measures.optimality**0.75), enough)
+    superlinear = min(0.1, measures.optimality**0.75)
+    # Ending just short of success would cost a whole iteration.
+    return enough if exact_model or superlinear < 10 * enough else superlinear
 
 
 class SplitStep:
@@ -157,8 +162,10 @@ class SplitStep:
             self._energy_to_norm = tangent.length / math.sqrt(tangent.curvature)
         if self._state_follows and not solvers.iterative:
             out.zeroEntries()
+            harmless = 0.0
         else:
             self._null_space.lift(point, self._subproblem.step, out)
+            harmless = self._harmless_excess(point, out, tangent.decrease + normal.decrease)
         out.array[: self._split] += point.x.array_r[: self._split]
         out.array[self._split :] = self._subproblem.end_point(controls)
         out.axpy(-self._fraction, point.v)
@@ -168,7 +175,16 @@ class SplitStep:
             tangent.slope + normal.slope,
             max(tangent.length, normal.length),
             products,
+            harmless_excess=harmless,
         )
+
+    def _harmless_excess(self, point: PenaltyPoint, lifted: PETSc.Vec, decrease: float) -> float:
+        """Return the ‖c‖ that would add a hundredth of the decrease to φ, if J_u acts on it as on this step."""
+        state_step = lifted.array_r[: self._split]
+        source = self._null_space.source.array_r
+        response, force = sums(self._comm, self._structure.weights[: self._split] @ state_step**2, source @ source)
+        weight = point.penalty.sigma * (response + point.v_squared) + point.penalty.rho * (force + point.c_norm**2)
+        return math.sqrt(max(0.01 * decrease, 0) * (force + point.c_norm**2) / weight) if weight else 0.0
 
     def _normal_step(self, point: PenaltyPoint, radius: float) -> ModelStep:
         """Choose t, and set the model's gradient on the null space at −t v."""

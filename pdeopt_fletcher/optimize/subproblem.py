@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.optimize.region import Region, unblocked
 from pdeopt_fletcher.optimize.steihaug import Exit, Product, Steihaug
-from pdeopt_fletcher.parallel import anywhere
+from pdeopt_fletcher.parallel import anywhere, maxima
 from pdeopt_fletcher.workspace import Workspace, dots, noise
 
 _SUFFICIENT_DECREASE = 0.01
@@ -19,7 +19,7 @@ _CAUCHY_FACTOR = 10.0
 _MOST_TRIALS = 60  # of a search
 _MOST_FACES = 30  # after one Cauchy step
 _MOST_ROUNDS = 12  # of Cauchy steps on one model
-_FACE_REDUCTION = 0.1  # asked of CG while the face is still changing
+_FACE_REDUCTION = 0.03  # asked of CG while the face is still changing
 
 
 @dataclass(frozen=True)
@@ -109,14 +109,22 @@ class Subproblem:
     def _solve_in_box(self, target: float) -> Exit:
         """One round is TRON's. Only a Cauchy step frees variables, and more rounds spare new models."""
         assert self._box is not None
-        for _ in range(1 if self._paper else _MOST_ROUNDS):
-            norm = self._region.dual_norm(self._descent())
+        lower, upper = self._box
+        blocked = False
+        for earlier_rounds in range(1 if self._paper else _MOST_ROUNDS):
+            descent, s = self._descent(), self.step.array_r
+            norm = self._region.dual_norm(descent)
             if norm <= target:
                 return Exit.CONVERGED
-            self._cauchy()
-            face_target = max(target, _FACE_REDUCTION * norm)
+            # With nothing to free and no bound in the way, CG's first step is a Cauchy step already.
+            on_bound = (s <= lower) | (s >= upper)
+            freeing, active = maxima(self._region.comm, descent[on_bound].any(), on_bound.any())
+            if self._paper or blocked or freeing:
+                self._cauchy()
+            settled = not (blocked or freeing) and (active or earlier_rounds)
+            face_target = target if settled else max(target, _FACE_REDUCTION * norm)
             for _ in range(_MOST_FACES):
-                free = (self._box[0] < self.step.array_r) & (self.step.array_r < self._box[1])
+                free = (lower < self.step.array_r) & (self.step.array_r < upper)
                 self._region.restrict(free)
                 self.step.copy(self._cg_step)
                 self._gradient.copy(self._cg_gradient)

@@ -11,6 +11,7 @@ from pdeopt_fletcher.model import VARIABLES, Counts, Problem, Structure
 from pdeopt_fletcher.optimize.correction import Correction
 from pdeopt_fletcher.optimize.delta import DeltaControl
 from pdeopt_fletcher.optimize.measures import GeneralJudge, Judge, Measures, PaperJudge, StateJudge
+from pdeopt_fletcher.optimize.newton import StateNewton
 from pdeopt_fletcher.optimize.options import Options
 from pdeopt_fletcher.optimize.radius import ACCEPT, next_radius, tron_radius
 from pdeopt_fletcher.optimize.region import Region
@@ -33,7 +34,7 @@ _RUNAWAY = 1e3  # growth of the violation
 _PATIENCE = 15  # accepted steps that do not halve the violation
 _DIVERGED = 1e20
 _NEARLY_FEASIBLE = 1e-4
-_CAREFUL_STEPS = 8  # of Newton's method at a trial point
+_NEWTON_STEPS, _CAREFUL_STEPS = 60, 8  # factorisations to solve the PDE at an iterate, and at a trial point
 
 
 @dataclass
@@ -71,6 +72,7 @@ class TrustRegion:
         self.current, self._trial = create_points(workspace, problem, structure, options, counts, copies=2)
         self.penalty = self.current.penalty
         self._correction = None if options.paper else Correction(workspace)
+        self._newton = StateNewton(workspace, must_stop)
         self._restoration = Restoration(workspace, must_stop)
         self._sigma = SigmaControl(workspace)
         self._delta = DeltaControl(
@@ -98,7 +100,7 @@ class TrustRegion:
         if saved:
             self._load(saved)
         if penalty.structure.state and self._correction and not saved:
-            self._correct_start(self._correction)
+            self._correct_start()
         else:
             point.linearize()
         point.guess_multipliers(None)
@@ -113,6 +115,7 @@ class TrustRegion:
         self.measures = self._judge.measure(point)
         if self.measures.error <= 1:
             return
+        point.require_hessian()
         self._step = self._create_step()
         first_radius = self._step.prepare(point)
         self.radius = self.radius or first_radius
@@ -120,14 +123,14 @@ class TrustRegion:
         self._drop_anchor()
         self._adapt()
 
-    def _correct_start(self, correction: Correction) -> None:
+    def _correct_start(self) -> None:
         point = self.current
         start = point.x.array_r.copy()
         point.evaluate_functions()
         point.state_derivatives.move_state_jacobian(point.x)
         point.state_solver  # noqa: B018  (sets it up: a singular start is an error)
         try:
-            correction.solve_state(point, self._must_stop)
+            self._newton.solve(point, most=_NEWTON_STEPS)
             point.linearize(c_known=True)
             point.state_solver  # noqa: B018
         except EvaluationError:
@@ -223,9 +226,9 @@ class TrustRegion:
             return 0.0, 0.0, None
         try:
             if self._correction:
-                self._correction.apply(current, trial, self._step.target)
+                self._correction.apply(current, trial, self._step.target, proposal.harmless_excess)
             if self._careful and self._correction and self._nearly_feasible:
-                if not self._correction.solve_state(trial, self._must_stop, most=_CAREFUL_STEPS, enough=1e-6):
+                if not self._newton.solve(trial, most=_CAREFUL_STEPS):
                     return -math.inf, -math.inf, None
             trial.linearize(c_known=self._correction is not None)
             if trial.c_norm > self._funnel:
@@ -243,6 +246,8 @@ class TrustRegion:
                 return actual, min(actual / max(proposal.decrease, noise, 1e-300), 0), None
             trial.differentiate()
             measures = self._judge.measure(trial)
+            if measures.error > 1:
+                trial.require_hessian()
         except EvaluationError as error:
             if isinstance(error, RankDeficientError) and self._rejections and self._delta.switch_on(current):
                 self._refresh(solve=True)
@@ -277,6 +282,7 @@ class TrustRegion:
             self._delta.solve_least_norm(self.current)
         self.current.differentiate()
         self.measures = self._judge.measure(self.current)
+        self.current.require_hessian()
 
     def _set_sigma(self, sigma: float) -> None:
         if sigma != self.penalty.sigma:
@@ -343,7 +349,7 @@ class TrustRegion:
         if self._nearly_feasible:
             return False
         self._careful = True
-        solved = self._correction.solve_state(point, self._must_stop)
+        solved = self._newton.solve(point, most=_NEWTON_STEPS)
         limit = anchor.intercept + penalty.sigma * anchor.v_squared
         if not (solved and penalty.problem.objective_at(point.x) <= limit):
             self._anchor_x.copy(point.x)

@@ -37,6 +37,7 @@ class PenaltyHessian:
     def multiply(self, point: PenaltyPoint, s: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = B s, at a point that has been differentiated."""
         penalty, derivatives = point.penalty, point.derivatives
+        point.require_hessian()
         with_rows = self._with_rows and not penalty.structure.linear
         normal, adjoint = self.split_off_normal(point, s)
         derivatives.hessian(normal, out)
@@ -56,18 +57,22 @@ class PenaltyHessian:
 
 
 class NullSpace:
-    """Z = [−J_u⁻¹J_z; I], whose columns span the null space of J. Collective."""
+    """Z = [−J_u⁻¹J_z; I], whose columns span the null space of J. Collective.
+
+    Attributes:
+        source: After `lift`, J_z p.
+    """
 
     def __init__(self, workspace: Workspace) -> None:
-        self._right, self._state = workspace.vectors(CONSTRAINTS, 2)
+        self.source, self._right, self._state = workspace.vectors(CONSTRAINTS, 3)
         self._control = workspace.vector(CONTROLS)
         self._lifted, self._curved = workspace.vectors(VARIABLES, 2)
         self._split = self._right.getLocalSize()
 
     def lift(self, point: PenaltyPoint, p: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = Z p."""
-        point.state_derivatives.control_jacobian(p, self._right)
-        point.state_solver.solve(self._right, self._state)
+        point.state_derivatives.control_jacobian(p, self.source)
+        point.state_solver.solve(self.source, self._state)
         self._state.scale(-1)
         np.concatenate([self._state.array_r, p.array_r], out=out.array)
 

@@ -79,7 +79,7 @@ class PenaltyPoint:
         self._right, self._solution = workspace.vectors(CONSTRAINTS, 2)
         self.objective = self.c_norm = self.size = self.state_size = self.state_error = math.nan
         self.intercept = self.v_squared = self.magnitude = self._guess_norm = self._newton_eta = math.nan
-        self.on_constraints = self.refined = self._has_multipliers = False
+        self.on_constraints = self.refined = self._has_multipliers = self._has_hessian = False
 
     @property
     def state_derivatives(self) -> StateLinearization:
@@ -202,7 +202,7 @@ class PenaltyPoint:
             raise EvaluationError("the penalty overflows")
 
     def differentiate(self) -> None:
-        """Find y, H and ∇φ for the present σ."""
+        """Find y and ∇φ for the present σ."""
         penalty, derivatives = self.penalty, self.derivatives
         if not self._has_multipliers:
             self._solve_least_squares()
@@ -211,12 +211,12 @@ class PenaltyPoint:
         self.y.waxpy(penalty.sigma, self.w, self.y_zero)
         self.g_sigma.waxpy(-penalty.sigma, self.adjoint_w, self.g_zero)
         penalty.metric.apply(self.g_sigma, self.scaled_g)
-        if not (penalty.split and self._has_multipliers):
-            derivatives.set_multiplier(self.y_zero if penalty.split else self.y)
+        self._has_hessian &= penalty.split and self._has_multipliers
         self.g_sigma.copy(self.gradient)
         if self.on_constraints:
             self.hessian_v.zeroEntries()
         else:
+            self.require_hessian()
             derivatives.hessian(self.v, self.hessian_v)
             self.gradient.maxpy([-1, -penalty.sigma], [self.hessian_v, self.adjoint_w])
             if not (penalty.structure.linear or penalty.split):
@@ -238,6 +238,12 @@ class PenaltyPoint:
         if not (self.on_constraints or penalty.split or penalty.structure.linear):
             self.derivatives.curvature(self.w, s, self._work)
             out.axpy(penalty.sigma, self._work)
+
+    def require_hessian(self) -> None:
+        """Evaluate H at a differentiated point, unless that is done. A solution can do without."""
+        if not self._has_hessian:
+            self.derivatives.set_multiplier(self.y_zero if self.penalty.split else self.y)
+            self._has_hessian = True
 
     def refine(self) -> None:
         """Replace the guess by y₀ in a differentiated point for the split step."""

@@ -15,6 +15,7 @@ def threshold(workspace: Workspace, point: PenaltyPoint, tolerance: float, most:
 
     The Lanczos vectors are e = D a with a in the range of Jᵀ, so that D needs no inverse.
     """
+    point.require_hessian()
     metric, eta = point.penalty.metric, point.penalty.eta
     a, previous, following, e, curved = workspace.vectors(VARIABLES, 5)
     q = workspace.vector(CONSTRAINTS)

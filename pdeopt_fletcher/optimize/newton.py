@@ -1,0 +1,75 @@
+"""Solving the PDE for the state, with the controls held fixed."""
+
+import math
+from collections.abc import Callable
+
+
+from pdeopt_fletcher.errors import EvaluationError
+from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.parallel import anywhere, sums
+from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.workspace import Workspace
+
+_TOLERANCE = 1e-3  # of an iterative solve
+_KEEP_FACTORS = 0.1  # while the corrections shrink by this
+_SHORTEST = 1e-3
+_ENOUGH = 1e-5  # a correction this small, relative to the state, is the last
+
+
+class StateNewton:
+    """Damped Newton steps that keep their factors while they can. Collective.
+
+    A step is tested by the length of the next correction, which does not depend on how c is scaled.
+    """
+
+    def __init__(self, workspace: Workspace, must_stop: Callable[[], bool]) -> None:
+        self._comm, self._must_stop = workspace.comm, must_stop
+        self._x = workspace.vector(VARIABLES)
+        self._c, self._correction, self._next = workspace.vectors(CONSTRAINTS, 3)
+
+    def solve(self, point: PenaltyPoint, most: int) -> bool:
+        """Move the state of a point whose c is set, and tell whether it converged.
+
+        Args:
+            point: It is left at the last good step, with its c, and needs linearizing.
+            most: The most factorisations.
+        """
+        try:
+            for _ in range(most):
+                point.state_derivatives.move_state_jacobian(point.x)
+                converged = self._with_one_factorization(point)
+                if converged is not None or anywhere(self._comm, self._must_stop()):
+                    return bool(converged)
+        except EvaluationError:
+            pass
+        return False
+
+    def _with_one_factorization(self, point: PenaltyPoint) -> bool | None:
+        """Step while the factors serve. Return whether that converged; None asks for new ones."""
+        problem, m = point.penalty.problem, self._c.getLocalSize()
+        weights = point.penalty.structure.weights[:m]
+        if not 0 < (norm := point.c.norm()) < math.inf:
+            return norm == 0
+        size = point.newton_correction(point.c, self._correction, _TOLERANCE)
+        fraction, fresh = 1.0, True
+        while fraction >= _SHORTEST:
+            point.x.copy(self._x)
+            self._x.array[:m] -= fraction * self._correction.array_r
+            state_size = math.sqrt(sums(self._comm, weights @ self._x.array_r[:m] ** 2)[0])
+            problem.constraints_at(self._x, self._c)
+            finite = math.isfinite(self._c.norm() + state_size)
+            last = finite and size <= _ENOUGH * state_size
+            left = point.newton_correction(self._c, self._next, _TOLERANCE) if finite and not last else math.inf
+            if last or left < size:
+                self._x.copy(point.x)
+                self._c.copy(point.c)
+            if last:
+                return True
+            if left <= _KEEP_FACTORS * size:
+                self._next.copy(self._correction)
+                size, fraction, fresh = left, 1.0, False
+            elif left < size or not fresh:
+                return None
+            else:
+                fraction /= 3
+        return False
