@@ -1,13 +1,14 @@
 """Checkpoints: one file, replaced in one step, that any number of ranks can read.
 
-Format 1, little-endian: the 8 bytes of `_MAGIC`; the format version and the header's length as two
-uint64; the header as JSON; then records of an int64 key and a float64 value. The header holds the
+Format 1, little-endian: the 8 bytes of `_MAGIC`; the format version, the header's length and its CRC-32
+as three uint64; the header as JSON; then records of an int64 key and a float64 value. The header holds the
 number of records, the sum of all their 64-bit words, the problem's fingerprint and the solver's state.
 """
 
 import json
 import math
 import struct
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ FORMAT_VERSION = 1
 FILE_NAME = "checkpoint"  # in an output folder
 
 _MAGIC = b"PDEOPTCK"
-_PREAMBLE = struct.Struct("<8sQQ")
+_PREAMBLE = struct.Struct("<8sQQQ")
 _RECORD = np.dtype([("key", "<i8"), ("value", "<f8")])
 _CHUNK = 1 << 18  # records read at a time
 
@@ -68,7 +69,7 @@ class Checkpoints:
             "state": state,
         }
         text = comm.bcast(json.dumps(header).encode())
-        head = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(text)) + text
+        head = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(text), zlib.crc32(text)) + text
         partial, context = partial_path(path), f"cannot write the checkpoint {path}"
         with shared_errors(comm, context):
             if comm.rank == 0:
@@ -123,15 +124,12 @@ def _read_header(path: Path) -> tuple[dict[str, Any], int]:
         preamble = file.read(_PREAMBLE.size)
         if len(preamble) < _PREAMBLE.size or not preamble.startswith(_MAGIC):
             raise InputError("it is not a checkpoint")
-        _, version, length = _PREAMBLE.unpack(preamble)
+        _, version, length, crc = _PREAMBLE.unpack(preamble)
         if version != FORMAT_VERSION:
             raise InputError(f"it has format {version}, and this release reads format {FORMAT_VERSION}: upgrade")
-        try:
-            header = json.loads(file.read(min(length, size)))
-            whole = size == _PREAMBLE.size + length + header["records"] * _RECORD.itemsize
-        except (ValueError, KeyError):
-            whole = False
-    if not whole:
+        text = file.read(min(length, size))
+    header = json.loads(text) if text and zlib.crc32(text) == crc else None
+    if header is None or size != _PREAMBLE.size + length + header["records"] * _RECORD.itemsize:
         raise InputError("the file is truncated or damaged")
     return header, _PREAMBLE.size + length
 

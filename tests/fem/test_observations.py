@@ -1,0 +1,70 @@
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from support import assemble_problem, square
+
+from pdeopt_fletcher import InputError, PointObservations, check_derivatives, solve
+from pdeopt_fletcher.fem.observations import PointMisfit
+from pdeopt_fletcher.parallel import sums
+
+pytestmark = pytest.mark.ranks
+
+# Every vertex, so that some lie on rank boundaries, and points inside cells.
+POINTS = np.vstack([np.indices((9, 9)).reshape(2, -1).T / 8, np.random.default_rng(0).random((20, 2))])
+
+
+def misfit(function, *arguments, **keywords):
+    value = PointMisfit(PointObservations(*arguments, **keywords), function).value()
+    return sums(function.function_space.mesh.comm, value)[0]
+
+
+@pytest.mark.many_ranks
+def test_each_sensor_counts_once_in_any_order():
+    p = square()
+    p.u.interpolate(lambda x: x[0] + 2 * x[1])
+    weights, errors = np.arange(len(POINTS)), np.cos(np.arange(len(POINTS)))
+    for order in (slice(None), np.random.default_rng(1).permutation(len(POINTS))):
+        value = misfit(p.u, POINTS[order], (POINTS @ [1, 2] + errors)[order], weights[order])
+        assert value == pytest.approx(weights @ errors**2 / 2)
+
+
+def test_parts_of_a_mixed_state():
+    parts = [basix.ufl.element("P", "triangle", 2, shape=(2,)), basix.ufl.element("RT", "triangle", 1)]
+    w = square(control=basix.ufl.mixed_element(parts)).z
+    w.sub(0).interpolate(lambda x: np.array([x[0] ** 2, x[0] * x[1]]))
+    w.sub(1).interpolate(lambda x: x[:2])
+    x, y = POINTS.T
+    assert misfit(w, POINTS, np.c_[x**2, x * y + 1], component=0) == pytest.approx(len(x) / 2)
+    assert misfit(w, POINTS, x * y + 2, component=(0, 1)) == pytest.approx(2 * len(x))
+    assert misfit(w, POINTS, POINTS, component=1) == pytest.approx(0, abs=1e-20)
+    with pytest.raises(InputError, match="component="):
+        misfit(w, POINTS, x)
+
+
+@pytest.mark.parametrize("operators", ["assembled", "action"])
+def test_a_parameter_is_recovered_from_sensors_alone(operators):
+    p = square(control=basix.ufl.real_element("triangle", ()))
+    residual = p.laplace + (p.u - p.z) * p.v * ufl.dx  # u = z
+    sensors = PointObservations(POINTS[:3], [1.0, 2.0, 6.0])
+    problem = assemble_problem(p, objective=None, residual=residual, bcs=[], observations=sensors)
+    assert check_derivatives(problem).passed
+    result = solve(problem, operators=operators)
+    assert result.success
+    assert result.objective == pytest.approx(7)
+    np.testing.assert_allclose(p.u.x.array, 3)
+
+
+@pytest.mark.parametrize(
+    ("points", "values", "words"),
+    [
+        ([[0.5, 0.5], [1.01, 0.5]], [0, 0], r"\(1.01, 0.5\) \(index 1\) lies outside"),
+        ([[0.5, 0.5]], [0, 0], "values must have shape"),
+        ([[0.5]], [0], "points must have shape"),
+        ([[0.5, 0.5]], [np.nan], "values must be finite"),
+    ],
+)
+def test_bad_observations(points, values, words):
+    with pytest.raises(InputError, match=words):
+        misfit(fem.Function(square().V), points, values)
