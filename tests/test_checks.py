@@ -10,7 +10,9 @@ from pdeopt_fletcher.cli.loading import built_in as built_in_files
 @pytest.mark.ranks
 @pytest.mark.parametrize("name", built_in_files())
 def test_built_in_problems_pass(name):
-    report = check_derivatives(built_in(name, **({} if name in ("hs061", "mss1", "boundary-control") else {"cells": 6})))
+    report = check_derivatives(
+        built_in(name, **({} if name in ("hs061", "mss1", "boundary-control") else {"cells": 6}))
+    )
     assert report.passed, str(report)
 
 

@@ -34,7 +34,9 @@ def circle(**changes):
         {"x0": [0.0, 0.0]},
     ],
 )
-@pytest.mark.parametrize("options", [{}, {"hessian": "b1"}, {"augmented": "lnlq"}, {"augmented": "lsqr"}, {"rho": 1.0}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"hessian": "b1"}, {"augmented": "lnlq"}, {"augmented": "lsqr"}, {"rho": 1.0}], ids=str
+)
 def test_the_circle(changes, options):
     result = solve(circle(**changes), **options)
     assert result.success
@@ -104,13 +106,13 @@ def test_the_spurious_minimiser_of_appendix_a1_is_no_success(start):
     assert escaped.x[0] == pytest.approx(1)
 
 
-def test_an_unbounded_penalty_is_left_by_going_back():
-    """φ = x₀² − 3x₁⁴ + σx₁² has its minimum at 0 and falls without bound beyond x₁² = σ/6."""
+def test_an_unbounded_penalty_needs_sigma_to_adapt():
+    """Here φ = (x₀ − 3)² + σx₁² − 3x₁⁴, which is unbounded below whatever σ is."""
 
     def problem():
         return NonlinearProblem(
-            objective=lambda x: x[0] ** 2 + x[1] ** 4,
-            gradient=lambda x: [2 * x[0], 4 * x[1] ** 3],
+            objective=lambda x: (x[0] - 3) ** 2 + x[1] ** 4,
+            gradient=lambda x: [2 * (x[0] - 3), 4 * x[1] ** 3],
             constraints=lambda x: x[1],
             jacobian=lambda x: [0, 1],
             x0=[1.0, 2.0],
@@ -121,17 +123,17 @@ def test_an_unbounded_penalty_is_left_by_going_back():
 
 
 def test_going_back_to_an_earlier_iterate():
-    """The objective is convex and the constraint mild, but far steps make −cᵀy swamp both."""
     problem = NonlinearProblem(
-        objective=lambda x: np.exp(x @ x / 4),
-        gradient=lambda x: np.exp(x @ x / 4) * x / 2,
-        constraints=lambda x: np.sin(x[0]) + x[1] ** 3 - 1,
-        jacobian=lambda x: [np.cos(x[0]), 3 * x[1] ** 2],
-        x0=[4.0, -3.0],
+        objective=lambda x: (x[0] - 6) ** 2 - x[1] ** 3,  # unbounded below off the constraint
+        gradient=lambda x: [2 * (x[0] - 6), -3 * x[1] ** 2],
+        constraints=lambda x: x[1] - np.sin(3 * x[0]),
+        jacobian=lambda x: [-3 * np.cos(3 * x[0]), 1],
+        x0=[2.0, 0.0],
     )
     result = solve(problem)
     assert result.success
-    assert "recovered" in [row.outcome for row in result.history]
+    back = next(row for row in result.history if row.outcome == "recovered")
+    assert back.objective in [row.objective for row in result.history[: back.iteration]]
 
 
 def test_inconsistent_constraints_are_named():

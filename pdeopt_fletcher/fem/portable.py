@@ -50,9 +50,7 @@ def export_fields(fields: Sequence[fem.Function]) -> tuple[np.ndarray, np.ndarra
     return np.concatenate(all_keys), np.concatenate(all_values)
 
 
-def restore_fields(
-    fields: Sequence[fem.Function], records: Records
-) -> None:
+def restore_fields(fields: Sequence[fem.Function], records: Records) -> None:
     """Set the Functions from the records of all ranks. Dofs with no record become NaN. Collective."""
     parts = [_parts(field.function_space) for field in fields]
     count, indices = sum(map(len, parts)), itertools.count()

@@ -175,6 +175,7 @@ class Lnlq:
 
     @staticmethod
     def _report(ksp: PETSc.KSP, iteration: int, residual: float) -> None:
+        residual = math.inf if math.isnan(residual) else residual  # PETSc refuses NaN
         ksp.setIterationNumber(iteration)
         ksp.setResidualNorm(residual)
         ksp.logConvergenceHistory(residual)

@@ -104,6 +104,12 @@ class StateSolver:
             if switch:
                 self._ksp.setNormType(usual)
 
+    def backward_error(self, residual: PETSc.Vec, solution: np.ndarray) -> float:
+        """Return by what fraction the matrix would have to change to explain a residual."""
+        scaled = residual.array_r / self._row_sizes
+        left, size = sums(self._workspace.comm, scaled @ scaled, solution @ solution)
+        return math.sqrt(left / size) if size else math.inf
+
     def _adopt(self, matrix: PETSc.Mat) -> PETSc.Mat:
         self._probe, self._image, self._residual = (self._workspace.own(matrix.createVecLeft()) for _ in range(3))
         if self._structure.constant_jacobian:
@@ -148,13 +154,14 @@ class StateSolver:
 
     def _defaults(self) -> dict[str, object]:
         assert self._matrix is not None
-        krylov = {
+        krylov: dict[str, object] = {
             "ksp_type": "cg" if self._symmetric else "gmres",
             "ksp_max_it": 300 if self._method is _Method.MULTIGRID else 10_000,
             "ksp_atol": 0,
             "ksp_divtol": 1e30,
-            "ksp_norm_type": "natural" if self._symmetric else "unpreconditioned",
         }
+        if not PETSc.Options(self._prefix).hasName("ksp_type"):
+            krylov["ksp_norm_type"] = "natural" if self._symmetric else "unpreconditioned"
         if self._method is _Method.USER:
             exact = PETSc.Options(self._prefix).getString("pc_type") in _FACTORIZATIONS
             return {"ksp_type": "preonly", "pc_factor_zeropivot": 1e-300} if exact else krylov

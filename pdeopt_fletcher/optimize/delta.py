@@ -1,5 +1,7 @@
 """The regularisation δ of section 6: when it is switched on, and how it falls."""
 
+import math
+
 from pdeopt_fletcher.errors import RankDeficientError
 from pdeopt_fletcher.optimize.options import Options
 from pdeopt_fletcher.optimize.region import Region
@@ -14,7 +16,10 @@ class DeltaControl:
 
     def __init__(self, options: Options, region: Region) -> None:
         self._automatic, self._paper, self._region = options.delta is None, options.paper, region
-        self._floor = _FLOOR if options.delta_min is None else options.delta_min
+        self._floor = self._resting_floor = _FLOOR if options.delta_min is None else options.delta_min
+        if options.delta_min is None and options.delta is None and not options.paper:
+            # The bias is of order δ², and round-off in y grows like 1/δ² while J is rank deficient.
+            self._resting_floor = max(0.1 * math.sqrt(options.tol), _FLOOR)
 
     def solve_least_norm(self, point: PenaltyPoint) -> None:
         """Evaluate φ at an iterate, switching δ on if its Jacobian is rank deficient."""
@@ -35,13 +40,13 @@ class DeltaControl:
     def update(self, point: PenaltyPoint) -> bool:
         """Apply Algorithm 3 with ν(δ) = δ² at a differentiated iterate, and tell whether δ changed."""
         delta = point.penalty.delta
-        if delta <= self._floor or self._too_early(point):
+        if delta <= self._resting_floor or self._too_early(point):
             return False
         gradient = self._region.dual_norm(self._region.projected(point.x.array_r, point.gradient.array_r))
         # A start that is stationary by symmetry says nothing about the solution.
         if gradient == 0:
             return False
-        point.penalty.delta = max(min(gradient, delta), delta * delta, self._floor)
+        point.penalty.delta = max(min(gradient, delta), delta * delta, self._resting_floor)
         return point.penalty.delta != delta
 
     def _too_early(self, point: PenaltyPoint) -> bool:
@@ -55,5 +60,6 @@ class DeltaControl:
         delta = point.penalty.delta
         if delta <= self._floor or self._too_early(point):
             return False
-        point.penalty.delta = max(delta * min(delta, 0.1), self._floor)
+        floor = self._resting_floor if delta > self._resting_floor else self._floor
+        point.penalty.delta = max(delta * min(delta, 0.1), floor)
         return True

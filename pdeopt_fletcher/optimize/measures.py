@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
+from pdeopt_fletcher.errors import EvaluationError
 from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS, VARIABLES, Structure
 from pdeopt_fletcher.optimize.region import Region
 from pdeopt_fletcher.parallel import maxima
@@ -16,6 +17,9 @@ from pdeopt_fletcher.workspace import Workspace
 
 # A solution at zero has no size of its own; it counts as this fraction of the largest iterate.
 _VANISHING = 1e-6
+_SHARPER = 1e-3
+_ROUND_OFF = 1e-14  # a backward error
+_NOISY_STATE = 1e-4  # the largest correction that may be put down to it
 
 
 @dataclass(frozen=True)
@@ -64,13 +68,13 @@ class StateJudge:
     """
 
     def __init__(self, workspace: Workspace, structure: Structure, null_space: NullSpace, tol: float) -> None:
-        self.scales = {"largest_state": 0.0, "largest_point": 0.0}
+        self.scales = {"largest_state": 0.0, "largest_point": 0.0, "sensitivity": 0.0, "measured_at": 0.0}
         self._tol, self._null_space, self._split = tol, null_space, structure.constraints
         self._region = Region(workspace, structure, CONTROLS)
         self._reduced = workspace.vectors(CONTROLS, 2)
         self._owners: list[PenaltyPoint] = []
         self._curved, self._work = workspace.vector(VARIABLES), workspace.vector(CONTROLS)
-        self._sensitivity = self._measured_at = 0.0
+        self._noise = math.inf
 
     def reduced_gradient(self, point: PenaltyPoint) -> PETSc.Vec:
         """Return the vector that holds Zᵀ∇φ of a measured point."""
@@ -88,6 +92,7 @@ class StateJudge:
         scales["largest_point"] = max(scales["largest_point"], point.size)
         state_size = max(point.state_size, point.state_error, _VANISHING * scales["largest_state"])
         infeasibility = _ratio(point.state_error, state_size)
+        feasible_at = self._feasible_at(point, infeasibility)
 
         projected = region.dual_norm(region.projected(point.x.array_r[self._split :], reduced.array_r))
         terms = max(region.dual_norm(g) for g in (reduced.array_r, point.derivatives.gradient.array_r[self._split :]))
@@ -95,19 +100,30 @@ class StateJudge:
 
         def measures() -> Measures:
             return Measures(
-                infeasibility, _ratio(projected, max(terms, self._sensitivity * size)), self._tol, self._tol
+                infeasibility, _ratio(projected, max(terms, scales["sensitivity"] * size)), feasible_at, self._tol
             )
 
         # The scale costs a solve: it is renewed when x has changed in size, and it grants success only near
         # where it was taken.
-        change = abs(point.size - self._measured_at)
+        change = abs(point.size - scales["measured_at"])
         if change > 0.5 * point.size or (measures().error <= 1 and change > 0.05 * point.size):
             point.require_hessian()
             point.derivatives.hessian(point.x, self._curved)
             self._null_space.reduce(point, self._curved, self._work)
-            self._sensitivity = _ratio(region.dual_norm(self._work.array_r), point.size)
-            self._measured_at = point.size
+            scales["sensitivity"] = _ratio(region.dual_norm(self._work.array_r), point.size)
+            scales["measured_at"] = point.size
         return measures()
+
+    def _feasible_at(self, point: PenaltyPoint, infeasibility: float) -> float:
+        """Allow for an ill-conditioned J_u, which turns round-off in c into a correction that never shrinks."""
+        previous, self._noise = self._noise, math.inf
+        if self._tol < infeasibility <= _NOISY_STATE:
+            state = point.x.array_r[: self._split]
+            if point.state_solver.backward_error(point.c, state) <= _ROUND_OFF:
+                self._noise = infeasibility
+                if infeasibility >= 0.1 * previous:
+                    return infeasibility
+        return self._tol
 
 
 class GeneralJudge:
@@ -118,7 +134,7 @@ class GeneralJudge:
         self._tol, self._comm = tol, workspace.comm
         self._region = Region(workspace, structure, VARIABLES)
         self._work, self._curved = workspace.vectors(VARIABLES, 2)
-        self._terms = workspace.vector(CONSTRAINTS)
+        self._terms, self._y = workspace.vectors(CONSTRAINTS, 2)
 
     def measure(self, point: PenaltyPoint) -> Measures:
         if "gradient" not in self.scales:
@@ -134,7 +150,31 @@ class GeneralJudge:
         residual, c, terms, v, x, g = maxima(self._comm, *(np.abs(array).max(initial=0) for array in arrays))
         # The first allows for round-off in huge constraints; the second keeps tiny ones from passing at once.
         infeasibility = max(c / max(1, 1e-6 * terms), (v / max(1, x)) ** 2)
-        return Measures(infeasibility, residual / max(g, self.scales["gradient"]), self._tol, self._tol)
+        scale = max(g, self.scales["gradient"])
+        if point.penalty.delta and infeasibility <= self._tol < residual / scale:
+            residual = self._without_regularization(point, residual, self._tol * scale)
+        return Measures(infeasibility, residual / scale, self._tol, self._tol)
+
+    def _without_regularization(self, point: PenaltyPoint, residual: float, enough: float) -> float:
+        """Look for multipliers that prove stationarity, and give them to the point if there are any.
+
+        Where J is nearly rank deficient, δ leaves g − Jᵀy of order δ, and a much smaller δ removes it.
+        """
+        penalty = point.penalty
+        try:
+            point.augmented.set_up(_SHARPER * penalty.delta)
+            point.augmented.solve(point.g_zero, None, penalty.eta, self._y, self._curved)
+        except EvaluationError:
+            return residual
+        finally:
+            point.augmented.set_up(penalty.delta)
+        self._work.waxpy(-1, self._curved, point.g_zero)
+        remainder = self._region.projected(point.x.array_r, self._work.array_r)
+        (left,) = maxima(self._comm, np.abs(remainder).max(initial=0))
+        if not left <= enough:
+            return residual
+        point.y.waxpy(1, self._y, point.y_zero)
+        return left
 
 
 class PaperJudge:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-
 from pdeopt_fletcher.errors import EvaluationError
 from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES
 from pdeopt_fletcher.parallel import anywhere, sums

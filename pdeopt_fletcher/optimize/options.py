@@ -104,7 +104,7 @@ class Options:
         defaults: dict[str, Any] = {
             "step": "split" if split else "full",
             "metric": "l2" if has_state and not self.paper else "euclidean",
-            "hessian": "b2",
+            "hessian": "b2" if has_state or self.paper else None,  # then `PenaltyHessian` chooses
             "augmented": "lnlq" if has_state else "direct",
             "termination": "error" if has_state and not self.paper and self.augmented in (None, "lnlq") else "residual",
             "eta": 1e-8

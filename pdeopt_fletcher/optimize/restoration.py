@@ -25,8 +25,8 @@ class Restoration:
         self._x, self._v, self._adjoint = workspace.vectors(VARIABLES, 3)
         self._c, self._w = workspace.vectors(CONSTRAINTS, 2)
 
-    def apply(self, point: PenaltyPoint) -> bool:
-        """Move a point towards feasibility, and tell whether ‖c‖ halved. The point needs evaluating after."""
+    def apply(self, point: PenaltyPoint) -> None:
+        """Move a point towards feasibility. It needs evaluating after."""
         first, damping, idle = point.c_norm, point.penalty.delta, 0
         for _ in range(_MOST_STEPS):
             if point.c_norm <= _WANTED * first or idle > 12 or anywhere(self._comm, self._must_stop()):
@@ -38,7 +38,6 @@ class Restoration:
                 damping = max(damping / 10, point.penalty.delta)
             elif length < 0.1:
                 damping = max(10 * damping, 1e-3 * self._jacobian_size(point))
-        return point.c_norm <= 0.5 * first
 
     def _jacobian_size(self, point: PenaltyPoint) -> float:
         point.derivatives.adjoint(point.c, self._adjoint)

@@ -13,10 +13,12 @@ class PenaltyHessian:
 
     q₁ = N⁻¹J s,   q₂ = N⁻¹(J D H s + S s),   with S = S(D g_σ) for B₁ and S = 0 for B₂
     B s = H s − Jᵀq₂ − H D Jᵀq₁ + 2σ Jᵀq₁ − Sᵀq₁ + ρ JᵀJ s
+
+    With no name it is B₂ until δ is on. Then J nearly loses rank, N⁻¹S is no longer small, and B₁ serves better.
     """
 
-    def __init__(self, workspace: Workspace, name: str) -> None:
-        self._with_rows = name == "b1"
+    def __init__(self, workspace: Workspace, name: str | None) -> None:
+        self._name = name
         self._adjoint, self._work, self._normal = workspace.vectors(VARIABLES, 3)
         self._q, self._right = workspace.vectors(CONSTRAINTS, 2)
 
@@ -38,7 +40,7 @@ class PenaltyHessian:
         """out = B s, at a point that has been differentiated."""
         penalty, derivatives = point.penalty, point.derivatives
         point.require_hessian()
-        with_rows = self._with_rows and not penalty.structure.linear
+        with_rows = (self._name == "b1" if self._name else penalty.delta > 0) and not penalty.structure.linear
         normal, adjoint = self.split_off_normal(point, s)
         derivatives.hessian(normal, out)
         out.axpby(2 * penalty.sigma, -1, adjoint)

@@ -3,7 +3,7 @@
 With N = J D Jᵀ + δ²I and any guess ȳ of the multipliers, ḡ = g − Jᵀȳ:
 
     w = −N⁻¹c,   v = −D Jᵀw,   y = ȳ + N⁻¹(J D ḡ − δ²ȳ) + σw,   g_σ = g − Jᵀy
-    φ  = f − cᵀȳ − ḡᵀv − δ²wᵀȳ + σ‖v‖² + ½ρ‖c‖²,   where ‖v‖² = −cᵀw
+    φ  = f − cᵀȳ − ḡᵀv − δ²wᵀȳ − σ cᵀw + ½ρ‖c‖²,   where −cᵀw = ‖v‖² + δ²‖w‖²
     ∇φ = g_σ − H v − σ Jᵀw + T(w) D g_σ + ρ Jᵀc
 
 So φ needs the least-norm solve alone, and a change of σ needs no solve. As the solves only correct
@@ -65,6 +65,8 @@ class PenaltyPoint:
         on_constraints: Whether c counts as zero.
         refined: Whether y comes from the least-squares solve.
         v_squared: ‖v‖².
+        violation: −cᵀw, the factor of σ in φ.
+        intercept: The rest of φ.
     """
 
     def __init__(
@@ -78,7 +80,9 @@ class PenaltyPoint:
         self._work = workspace.vector(VARIABLES)
         self._right, self._solution = workspace.vectors(CONSTRAINTS, 2)
         self.objective = self.c_norm = self.size = self.state_size = self.state_error = math.nan
-        self.intercept = self.v_squared = self.magnitude = self._guess_norm = self._newton_eta = math.nan
+        self.intercept = self.violation = self.v_squared = self.magnitude = self._guess_norm = self._newton_eta = (
+            math.nan
+        )
         self.on_constraints = self.refined = self._has_multipliers = self._has_hessian = False
 
     @property
@@ -95,12 +99,12 @@ class PenaltyPoint:
     @property
     def value(self) -> float:
         """φ, for the present σ."""
-        return self.intercept + self.penalty.sigma * self.v_squared
+        return self.intercept + self.penalty.sigma * self.violation
 
     @property
     def value_error(self) -> float:
         """An estimate of the error that inexact solves leave in φ."""
-        v_norm, eta = math.sqrt(self.v_squared), self.penalty.eta
+        v_norm, eta = math.sqrt(self.violation), self.penalty.eta
         return eta * v_norm * (self._guess_norm + eta * self.penalty.sigma * v_norm)
 
     def evaluate(self, previous: "PenaltyPoint | None" = None, *, c_known: bool = False) -> None:
@@ -187,15 +191,16 @@ class PenaltyPoint:
         penalty.metric.apply(self.adjoint_w, self.v)
         self.v.scale(-1)
         penalty.metric.apply(self.g_guess, self._work)
-        c_y, g_v, w_y, c_w, g_g = dots(
+        c_y, g_v, w_y, c_w, v_v, g_g = dots(
             self._comm,
             (self.c, self.y_guess),
             (self.g_guess, self.v),
             (self.w, self.y_guess),
             (self.c, self.w),
+            (self.v, self.adjoint_w),
             (self.g_guess, self._work),
         )
-        self.v_squared, self._guess_norm = abs(c_w), math.sqrt(abs(g_g))
+        self.violation, self.v_squared, self._guess_norm = abs(c_w), abs(v_v), math.sqrt(abs(g_g))
         self.intercept = self.objective - c_y - g_v - penalty.delta**2 * w_y
         self.intercept += 0.5 * penalty.rho * self.c_norm * self.c_norm
         if not math.isfinite(self.value):

@@ -44,12 +44,25 @@ def test_the_main_job_on_eight_ranks():
     assert (finished.returncode, finished.stderr) == (0, "")
     assert [finished.stdout.count(word) for word in ("compiling", "iter ", "converged")] == [1, 1, 1]
     summary = json.loads(Path("out/summary.json").read_text())
-    expected = {"format_version": 1, "success": True, "status": "converged", "variables": 1024, "constraints": 511, "ranks": 8}
+    expected = {
+        "format_version": 1,
+        "success": True,
+        "status": "converged",
+        "variables": 1024,
+        "constraints": 511,
+        "ranks": 8,
+    }
     assert expected.items() <= summary.items()
     assert summary["objective"] < 1e-12
     assert max(summary["infeasibility"], summary["optimality"]) <= 1e-8
     assert min(summary["iterations"], summary["sigma"], summary["seconds"]) > 0
-    assert list(summary["counts"]) == ["hessian_products", "jacobian_products", "adjoint_products", "state_solves", "factorizations"]
+    assert list(summary["counts"]) == [
+        "hessian_products",
+        "jacobian_products",
+        "adjoint_products",
+        "state_solves",
+        "factorizations",
+    ]
 
 
 def test_no_convergence_exits_with_1_and_a_remedy():
@@ -66,13 +79,17 @@ def test_paper_takes_its_settings_from_the_problem_file():
 
 def test_bounds_replace_one_side_only(capsys):
     assert dispatch(["control-bounds", "--cells", "8", "--lower=0.25", "--output", "out", "--threshold"], [])
-    values = Path("out/control_p0_000000.vtu").read_text().split('Name="control"')[1].split(">")[1].split("<")[0].split()
+    values = (
+        Path("out/control_p0_000000.vtu").read_text().split('Name="control"')[1].split(">")[1].split("<")[0].split()
+    )
     assert (min(map(float, values)), max(map(float, values))) == (0.25, 1)
     assert "threshold sigma* is about 0.5" in capsys.readouterr().out
 
 
 def test_petsc_options_monitor_the_solvers_and_the_profile_adds_up():
-    finished = cli("poisson-boltzmann", "--cells", 16, "-augmented_ksp_monitor", "-state_ksp_view", "--profile", "-log_view")
+    finished = cli(
+        "poisson-boltzmann", "--cells", 16, "-augmented_ksp_monitor", "-state_ksp_view", "--profile", "-log_view"
+    )
     assert finished.returncode == 0
     for words in ("Residual norms for augmented_ solve", "KSP Object: (state_)", "Event Stage 2: Step", "inside PETSc"):
         assert words in finished.stdout
@@ -115,7 +132,9 @@ def test_a_misspelt_petsc_option_is_an_error(option):
 
 
 def test_splitting_the_arguments():
-    own, petsc = split_arguments(["a.py", "-log_view", "--lower", "-1e-3", "-x_rtol", "-1", "-y", "-h", "--upper", "-inf"])
+    own, petsc = split_arguments(
+        ["a.py", "-log_view", "--lower", "-1e-3", "-x_rtol", "-1", "-y", "-h", "--upper", "-inf"]
+    )
     assert own == ["a.py", "--lower=-1e-3", "-h", "--upper=-inf"]
     assert petsc == ["-log_view", "-x_rtol", "-1", "-y"]
 
@@ -191,12 +210,19 @@ def test_a_general_problem_under_mpi():
 
 @pytest.mark.parametrize(
     ("number", "ranks", "later_ranks", "options"),
-    [(signal.SIGINT, 1, 2, []), (signal.SIGTERM, 2, 3, []), (signal.SIGINT, 2, 1, []), (signal.SIGKILL, 1, 2, ["--output", "out"])],
+    [
+        (signal.SIGINT, 1, 2, []),
+        (signal.SIGTERM, 2, 3, []),
+        (signal.SIGINT, 2, 1, []),
+        (signal.SIGKILL, 1, 2, ["--output", "out"]),
+    ],
 )
 def test_a_signalled_run_resumes_on_another_rank_count(number, ranks, later_ranks, options):
     Path("slow.py").write_text(SLOW_PROBLEM)
     command = python_command("-m", "pdeopt_fletcher", "slow.py", *options, ranks=ranks)
-    with subprocess.Popen(command, env=environment(MPIEXEC_TIMEOUT="60"), stdout=subprocess.PIPE, encoding="utf-8") as process:
+    with subprocess.Popen(
+        command, env=environment(MPIEXEC_TIMEOUT="60"), stdout=subprocess.PIPE, encoding="utf-8"
+    ) as process:
         next(line for line in process.stdout if line.startswith("    3 "))
         time.sleep(0.05)
         process.send_signal(number)

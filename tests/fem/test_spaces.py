@@ -30,7 +30,9 @@ def test_cells_and_degrees_with_no_dirichlet_condition(dimension, cell, degree, 
     V = fem.functionspace(mesh, ("P", degree))
     u, v, z = fem.Function(V), ufl.TestFunction(V), fem.Function(fem.functionspace(mesh, control))
     objective = ((u - ufl.SpatialCoordinate(mesh)[0]) ** 2 + 1e-3 * z**2) * dx
-    solved(ControlProblem(objective=objective, residual=(inner(grad(u), grad(v)) + (u - z) * v) * dx, state=u, control=z))
+    solved(
+        ControlProblem(objective=objective, residual=(inner(grad(u), grad(v)) + (u - z) * v) * dx, state=u, control=z)
+    )
 
 
 def test_discontinuous_state_with_interior_facets():
@@ -55,7 +57,9 @@ def test_vector_state_with_a_condition_on_one_component(state_solver):
     ]
     residual = (inner(ufl.sym(grad(u)), grad(v)) + div(u) * div(v) - inner(z, v)) * dx
     objective = ((u - ufl.SpatialCoordinate(mesh)) ** 2 + 1e-3 * z**2) * dx
-    result = solved(ControlProblem(objective=objective, residual=residual, state=u, control=z, bcs=bcs), state_solver=state_solver)
+    result = solved(
+        ControlProblem(objective=objective, residual=residual, state=u, control=z, bcs=bcs), state_solver=state_solver
+    )
     assert result.constraints == 2 * 17**2 - 2 * 17 - 16
 
 
@@ -98,7 +102,9 @@ def test_mixed_control():
 def test_scalar_parameters_in_any_units_with_no_regulariser(unit, operators):
     p = square(control=basix.ufl.real_element("triangle", ()))
     conductivity, source = p.z, fem.Function(p.z.function_space)
-    residual = conductivity * inner(grad(p.u), grad(p.v)) * dx + (fem.Constant(p.mesh, 30 * unit) * p.u - source) * p.v * dx
+    residual = (
+        conductivity * inner(grad(p.u), grad(p.v)) * dx + (fem.Constant(p.mesh, 30 * unit) * p.u - source) * p.v * dx
+    )
     conductivity.x.array[:], source.x.array[:] = 2 * unit, 3
     solve_state(residual=residual, state=p.u, bcs=p.bcs)
     p.target.x.array[:] = p.u.x.array

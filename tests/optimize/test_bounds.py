@@ -51,6 +51,7 @@ def test_equal_bounds_fix_the_control():
 
 def test_a_control_with_no_cost_ends_on_its_bounds():
     p = square(control=("DG", 0))
+    p.bcs, p.laplace = [], p.laplace + 10 * p.u * p.v * ufl.dx  # u = z/10 is as far as it gets
     assert solve(assemble_problem(p, objective=(p.u - 1) ** 2 * ufl.dx, bounds=(-1, 1))).success
     assert extremes(p.z) == (1, 1)
 
@@ -60,14 +61,21 @@ def test_each_control_has_its_own_bounds():
     offset = fem.Function(fem.functionspace(p.mesh, basix.ufl.real_element("triangle", ())))
     objective = p.tracking + (p.alpha * p.z**2 + (offset - 5) ** 2) / 2 * ufl.dx
     residual = p.laplace - (p.z + offset) * p.v * ufl.dx
-    problem = assemble_problem(p, objective=objective, residual=residual, control=[p.z, offset], bounds=[(-4, None), (0, 2)])
+    problem = assemble_problem(
+        p, objective=objective, residual=residual, control=[p.z, offset], bounds=[(-4, None), (0, 2)]
+    )
     assert solve(problem).success
     assert (extremes(p.z)[0], extremes(offset)[1]) == (-4, 2)
 
 
 @pytest.mark.parametrize(
     ("bounds", "words"),
-    [((2, 1), "lower bound 2.*upper bound 1"), ((np.nan, 1), "NaN"), ((0, 1, 2), r"\(lower, upper\)"), (("0", 1), "a number")],
+    [
+        ((2, 1), "lower bound 2.*upper bound 1"),
+        ((np.nan, 1), "NaN"),
+        ((0, 1, 2), r"\(lower, upper\)"),
+        (("0", 1), "a number"),
+    ],
 )
 def test_bad_bounds(bounds, words):
     with pytest.raises(InputError, match=words):

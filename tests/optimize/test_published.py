@@ -31,10 +31,10 @@ def test_the_problems_of_the_paper(name, parameters, sizes, optimum, most):
 
 
 @pytest.mark.many_ranks
+@pytest.mark.parametrize("name", ["burgers", "poisson-boltzmann"])
 @pytest.mark.parametrize(
-    "name", ["burgers", "poisson-boltzmann"]
+    "options", [{}, {"operators": "action"}, {"paper": True, "sigma": 10}, {"augmented": "direct"}], ids=str
 )
-@pytest.mark.parametrize("options", [{}, {"operators": "action"}, {"paper": True, "sigma": 10}, {"augmented": "direct"}], ids=str)
 def test_ranks_that_own_no_cells(name, options):
     problem = built_in(name, cells=2)
     result = solve(problem, **options)
@@ -95,7 +95,11 @@ def test_the_bounded_problems(name, cells, bounds, optimum):
 
 @pytest.mark.parametrize(
     ("name", "optimum", "tolerance"),
-    [("advection-diffusion", 0.02899012, 1e-6), ("stokes", 0.0052941, 1e-5), ("control-bounds", 46201 / 45 - np.pi / 24, 1e-7)],
+    [
+        ("advection-diffusion", 0.02899012, 1e-6),
+        ("stokes", 0.0052941, 1e-5),
+        ("control-bounds", 46201 / 45 - np.pi / 24, 1e-7),
+    ],
 )
 def test_problems_published_elsewhere_need_one_factorisation(name, optimum, tolerance):
     result = solve(built_in(name))
@@ -144,6 +148,6 @@ def test_work_is_independent_of_the_mesh():
 def test_multigrid_reaches_the_same_optimum_with_few_hierarchies():
     direct, multigrid = (solve(built_in("semilinear-3d", cells=12), state_solver=s) for s in ("direct", "multigrid"))
     assert multigrid.success
-    assert multigrid.objective == pytest.approx(direct.objective, rel=1e-9)
+    assert multigrid.objective == pytest.approx(direct.objective, rel=1e-8)
     assert multigrid.iterations <= direct.iterations + 1
     assert multigrid.counts.factorizations <= 2

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from support import WORLD, assemble_problem, assert_minimum, built_in, extremes, integrate, square
 
-from pdeopt_fletcher import InputError, Status, solve
+from pdeopt_fletcher import ControlProblem, InputError, Status, solve
 
 pytestmark = pytest.mark.ranks
 
@@ -32,6 +32,21 @@ def test_strongly_nonlinear_problems(reaction, amplitude, alpha, start):
     assert result.success
     assert result.iterations <= 40
     assert_minimum(problem, 1e-4)
+
+
+@pytest.mark.parametrize("weight", [1e-10, 1e-11])
+def test_round_off_in_a_barely_fixed_pressure_is_no_infeasibility(weight):
+    base = built_in("stokes", cells=6)
+    expected = solve(base).objective
+    base.state.x.array[:] = base.controls[0].x.array[:] = 0
+    pressure, test = base.state[2], base.residual.arguments()[0][2]
+    residual = base.residual + fem.Constant(base.mesh, weight - 1e-5) * pressure * test * ufl.dx
+    problem = ControlProblem(
+        objective=base.objective, residual=residual, state=base.state, control=base.controls, bcs=base.bcs
+    )
+    result = solve(problem)
+    assert result.success
+    assert result.objective == pytest.approx(expected, rel=1e-3)
 
 
 def test_a_solution_at_zero_is_recognised():
@@ -78,7 +93,9 @@ def test_a_singular_jacobian_at_a_trial_point_rejects_the_step():
     p.z.x.array[:] = 1
     residual = (p.z * ufl.inner(ufl.grad(p.u), ufl.grad(p.v)) - p.v) * ufl.dx
     # The first step ends on the bound z = 0.
-    result = solve(assemble_problem(p, objective=(p.u**2 + (p.z + 1) ** 2) * ufl.dx, residual=residual, bounds=(0, None)))
+    result = solve(
+        assemble_problem(p, objective=(p.u**2 + (p.z + 1) ** 2) * ufl.dx, residual=residual, bounds=(0, None))
+    )
     assert result.success
     assert result.history[1].outcome == "rejected"
 
@@ -130,7 +147,9 @@ def test_the_functions_hold_the_last_accepted_iterate():
 
 
 def test_a_callback_on_one_rank_stops_all():
-    result = solve(built_in("inverse-poisson"), callback=lambda row: row.iteration == 2 and WORLD.rank == WORLD.size - 1)
+    result = solve(
+        built_in("inverse-poisson"), callback=lambda row: row.iteration == 2 and WORLD.rank == WORLD.size - 1
+    )
     assert (result.status, result.iterations) == (Status.STOPPED, 2)
 
 

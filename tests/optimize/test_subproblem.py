@@ -85,7 +85,12 @@ def test_a_convex_model_is_minimised_over_the_box(seed):
     np.testing.assert_allclose(s, exact, atol=1e-7)
 
 
-@given(seed=st.integers(0, 10**6), shift=st.sampled_from([-20, 0, 1]), radius=st.sampled_from([1e-3, 0.5]), paper=st.booleans())
+@given(
+    seed=st.integers(0, 10**6),
+    shift=st.sampled_from([-20, 0, 1]),
+    radius=st.sampled_from([1e-3, 0.5]),
+    paper=st.booleans(),
+)
 def test_every_step_descends_within_the_radius(seed, shift, radius, paper):
     step, *_ = minimize_in_box(seed, shift, radius, paper)
     assert step.decrease > 0

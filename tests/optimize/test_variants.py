@@ -71,7 +71,9 @@ def test_eta_tightens_when_the_decrease_requires_it():
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("options", [{}, {"step": "full", "augmented": "direct"}, {"paper": True, "sigma": 1e-2}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"step": "full", "augmented": "direct"}, {"paper": True, "sigma": 1e-2}], ids=str
+)
 def test_iterates_stay_on_explicit_linear_constraints(options):
     base = built_in("inverse-poisson")
     (z,) = base.controls

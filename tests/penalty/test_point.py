@@ -58,7 +58,9 @@ def test_value_and_multipliers_are_as_defined(problem, metric, delta):
 @pytest.mark.ranks
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize(
-    "options", [{}, {"rho": 0.7, "delta": 0.4}, {"operators": "action"}, {"augmented": "direct"}, {"step": "split"}], ids=str
+    "options",
+    [{}, {"rho": 0.7, "delta": 0.4}, {"operators": "action"}, {"augmented": "direct"}, {"step": "split"}],
+    ids=str,
 )
 def test_gradient_passes_the_taylor_test_at_infeasible_points(problem, metric, options):
     with penalty_points(problem, metric=metric, sigma=2.0, **options) as (workspace, point, other):
@@ -98,7 +100,9 @@ def test_b1_alone_is_the_hessian_at_any_feasible_point():
         x = differentiated(point, point.x.array_r.copy()).x.array_r.copy()
         exact = difference_hessian(other, x)
         errors = {
-            name: np.abs(exact - dense(workspace, partial(PenaltyHessian(workspace, name).multiply, point), VARIABLES, VARIABLES)).max()
+            name: np.abs(
+                exact - dense(workspace, partial(PenaltyHessian(workspace, name).multiply, point), VARIABLES, VARIABLES)
+            ).max()
             for name in ("b1", "b2")
         }
     assert errors["b1"] < 1e-6 < 1e-3 < errors["b2"]

@@ -23,7 +23,10 @@ def test_resuming_follows_the_same_path(shared_path, stop, outcome):
 def test_resuming_from_an_infeasible_iterate(shared_path, options):
     path = shared_path / "run.checkpoint"
     whole = solve(built_in("poisson-boltzmann", cells=16), **options)
-    assert solve(built_in("poisson-boltzmann", cells=16), max_iterations=2, checkpoint=path, **options).infeasibility > 0.01
+    assert (
+        solve(built_in("poisson-boltzmann", cells=16), max_iterations=2, checkpoint=path, **options).infeasibility
+        > 0.01
+    )
     rest = solve(built_in("poisson-boltzmann", cells=16), resume=path, **options)
     assert rest.objective == pytest.approx(whole.objective, rel=1e-8)
     assert abs(rest.iterations - whole.iterations) <= 0.2 * whole.iterations

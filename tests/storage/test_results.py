@@ -35,7 +35,11 @@ def test_the_output_folder(shared_path, name, parameters):
     with (folder / "history.csv").open() as history:
         assert [float(row["objective"]) for row in csv.DictReader(history)] == [row.objective for row in result.history]
     assert matplotlib.image.imread(folder / "solution.png").std() > 0.05
-    for field, function in (("state", problem.state), ("control", problem.controls[0]), ("multiplier", result.multiplier)):
+    for field, function in (
+        ("state", problem.state),
+        ("control", problem.controls[0]),
+        ("multiplier", result.multiplier),
+    ):
         whole = folder / ElementTree.parse(folder / f"{field}.pvd").find(".//DataSet").get("file")
         pieces = [folder / piece.get("Source") for piece in ElementTree.parse(whole).iter("Piece")]
         arrays = [ElementTree.parse(piece).find(f".//DataArray[@Name='{field}']").text or "" for piece in pieces]

@@ -1,0 +1,130 @@
+"""Evaluating a trial point, and deciding whether to accept it."""
+
+import math
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from pdeopt_fletcher.errors import EvaluationError, RankDeficientError
+from pdeopt_fletcher.optimize.correction import Correction
+from pdeopt_fletcher.optimize.measures import Judge, Measures
+from pdeopt_fletcher.optimize.newton import StateNewton
+from pdeopt_fletcher.optimize.options import Options
+from pdeopt_fletcher.optimize.radius import ACCEPT
+from pdeopt_fletcher.optimize.steps import Proposal
+from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.workspace import Workspace
+
+# Changes of φ, relative to the magnitude of its terms.
+_ROUND_OFF = 1e-14  # a smaller one means nothing
+_NOISE = 1e-10  # a smaller one may be round-off in a long sum
+
+_SMALLEST_ETA = 1e-14
+_NEWTON_STEPS = 8  # factorisations to solve the PDE at a trial point
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What became of a trial point. By default, φ is undefined or worthless there.
+
+    Attributes:
+        actual: The decrease of φ.
+        ratio: That over the predicted decrease.
+        measures: Those of the point, if it is accepted.
+        rank_deficient: Whether it was rejected for its Jacobian.
+    """
+
+    actual: float = -math.inf
+    ratio: float = -math.inf
+    measures: Measures | None = None
+    rank_deficient: bool = False
+
+
+def noise_level(point: PenaltyPoint, relative: float = _NOISE) -> float:
+    """Return a change of φ that round-off might explain."""
+    return relative * (point.magnitude + abs(point.value - point.objective))
+
+
+class Referee:
+    """Judges trial points. Its methods are collective.
+
+    Attributes:
+        funnel: A trial point with a larger ‖c‖ is rejected.
+    """
+
+    def __init__(self, workspace: Workspace, options: Options, judge: Judge, newton: StateNewton) -> None:
+        self._options, self._judge, self._newton = options, judge, newton
+        self._correction = None if options.paper else Correction(workspace)
+        self.funnel = math.inf
+
+    def decide(
+        self,
+        current: PenaltyPoint,
+        error: float,
+        trial: PenaltyPoint,
+        proposal: Proposal,
+        target: PETSc.Vec,
+        *,
+        solve_state: bool,
+    ) -> Verdict:
+        """Correct and evaluate a trial point, and differentiate it if it is accepted.
+
+        Args:
+            current: The iterate. A tighter η may change its value, and then it is differentiated again.
+            error: Its `Measures.error`.
+            trial: Holds the proposed x.
+            proposal: What the model predicts.
+            target: The c that the model predicts.
+            solve_state: Whether the PDE must be solved at the trial point.
+        """
+        predicted, noise = proposal.decrease, noise_level(current)
+        if predicted < -noise:
+            return Verdict(0.0, 0.0)
+        try:
+            if self._correction:
+                self._correction.apply(current, trial, target, proposal.harmless_excess)
+            if solve_state and not self._newton.solve(trial, _NEWTON_STEPS):
+                return Verdict()
+            trial.linearize(c_known=self._correction is not None)
+            if trial.c_norm > self.funnel:
+                return Verdict()
+            trial.guess_multipliers(current)
+            trial.solve_least_norm()
+            self._tighten(current, trial, max(predicted, noise))
+            actual = current.value - trial.value
+            if self._is_too_good(current, trial, predicted + noise):
+                return Verdict()
+            sufficient = min(actual, predicted) > noise_level(current, _ROUND_OFF) and actual >= ACCEPT * predicted
+            in_noise = predicted <= noise and actual >= -noise
+            if not sufficient and not in_noise:
+                return Verdict(actual, 0.0)
+            trial.differentiate()
+            measures = self._judge.measure(trial)
+            if measures.error > 1:
+                trial.require_hessian()
+        except EvaluationError as failure:
+            return Verdict(rank_deficient=isinstance(failure, RankDeficientError))
+        # Where φ cannot tell a good step from a bad one, the measures can.
+        if in_noise and measures.error < error:
+            return Verdict(predicted, 1.0, measures)
+        return Verdict(actual, actual / predicted, measures) if sufficient else Verdict(0.0, 0.0)
+
+    def _is_too_good(self, current: PenaltyPoint, trial: PenaltyPoint, predicted: float) -> bool:
+        """Tell whether φ fell far more than predicted while f shot up: then −cᵀy has got out of hand."""
+        surprise = min(current.value - trial.value, trial.objective - current.objective)
+        return not self._options.paper and surprise > 3 * (predicted + abs(current.value - current.objective))
+
+    def _tighten(self, current: PenaltyPoint, trial: PenaltyPoint, decrease: float) -> None:
+        """Lower η until the errors in φ cannot decide the step (section 7 of the paper)."""
+        penalty, error = current.penalty, current.value_error + trial.value_error
+        fixed = self._options.paper or self._options.augmented == "direct" or penalty.eta <= _SMALLEST_ETA
+        if fixed or error <= 0.1 * decrease:
+            return
+        stale = current.value_error > 0.05 * decrease
+        penalty.eta = max(penalty.eta * 0.03 * decrease / error, _SMALLEST_ETA)
+        trial.solve_least_norm()
+        if stale:
+            current.solve_least_norm()
+            current.differentiate()
+            self._judge.measure(current)
+            current.require_hessian()
