@@ -14,7 +14,7 @@ from pdeopt_fletcher.fem.weights import mass_diagonal
 from pdeopt_fletcher.linalg.factorization import factorization_options, prefers_native
 
 _MEMORY = 50
-_ROUNDING = 1e-11  # the relative noise in an assembled objective
+_ROUNDING = 1e-12  # the relative noise in an assembled objective
 
 SETTINGS = (
     f"SciPy's L-BFGS-B with {_MEMORY} pairs, on controls scaled by the root of the mass diagonal. Newton's method "
@@ -38,8 +38,8 @@ def _solver_options(problem: ControlProblem, case: Case) -> tuple[Options, Optio
         native = case.problem not in _INDEFINITE and prefers_native(size, state.dimension, state.constant_jacobian)
         symmetric = case.problem not in _NONSYMMETRIC
         linear = factorization_options(problem.comm, size, state.dimension, symmetric=symmetric, native=native)
-    # A Newton step of relative size 1e-5 leaves an error of about its square.
-    newton: Options = {"snes_type": "ksponly"} if state.linear_in_state else {"snes_stol": 1e-5, "snes_rtol": 1e-9}
+    # The last Newton step leaves an error of about its square, which must not show in the objective.
+    newton: Options = {"snes_type": "ksponly"} if state.linear_in_state else {"snes_stol": 1e-7, "snes_rtol": 1e-9}
     if state.dimension == 3:
         newton["ksp_rtol"] = 1e-5
     if state.constant_jacobian or state.dimension == 3:
