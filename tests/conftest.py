@@ -1,5 +1,6 @@
 import os
 import sys
+import time
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -24,4 +25,5 @@ def pytest_runtest_logreport(report):
     if report.failed and MPI.COMM_WORLD.size > 1:
         print(f"\nrank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.stderr)
         sys.stderr.flush()
+        time.sleep(0.5)  # lets the launcher pass the message on
         MPI.COMM_WORLD.Abort(1)

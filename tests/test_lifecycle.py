@@ -1,7 +1,8 @@
-import gc
+import contextlib
 from pathlib import Path
 
 import pytest
+from mpi4py import MPI
 from support import WORLD, built_in
 
 from pdeopt_fletcher import solve
@@ -11,13 +12,14 @@ def resident_mib():
     return int(Path("/proc/self/statm").read_text().split()[1]) / 256
 
 
-def free_communicator():
-    """MPICH hands out the lowest free handle, so a leak shows as a rising one."""
-    duplicates = [WORLD.Dup() for _ in range(200)]
-    highest = max(duplicate.py2f() & 0xFFFF for duplicate in duplicates)
+def free_communicators():
+    duplicates = []
+    with contextlib.suppress(MPI.Exception):
+        while len(duplicates) < 3000:
+            duplicates.append(WORLD.Dup())
     for duplicate in duplicates:
         duplicate.Free()
-    return highest
+    return len(duplicates)
 
 
 @pytest.mark.ranks
@@ -28,8 +30,7 @@ def test_fifty_cycles_leave_nothing_behind():
         with built_in("poisson-boltzmann", cells=32) as problem:
             assert solve(problem, augmented=["lnlq", "direct"][cycle % 2]).success
         if cycle in (9, 49):
-            gc.collect()
-            marks.append((resident_mib(), free_communicator()))
+            marks.append((resident_mib(), free_communicators()))
     (memory, handles), (last_memory, last_handles) = marks
     assert last_memory - memory < 10  # a solve takes some 5 MiB
-    assert last_handles - handles < 40
+    assert handles - last_handles < 40  # a cycle uses some 30

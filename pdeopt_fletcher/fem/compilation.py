@@ -8,9 +8,7 @@ import ufl
 from dolfinx import fem, jit
 from mpi4py import MPI
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.check_arities import ArityMismatch
 
-from pdeopt_fletcher.errors import InputError
 from pdeopt_fletcher.parallel import shared_errors
 
 # Neither -ffast-math, which hides NaN, nor -march=native, as unlike nodes may share the cache.
@@ -66,7 +64,7 @@ def compile_form(comm: MPI.Comm, form: ufl.Form, name: str, *, diagonal: bool = 
     user_flags = jit.get_options()["cffi_extra_compile_args"]
     default_flags = jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"][0]
     jit_options = {"cffi_extra_compile_args": _COMPILER_FLAGS if user_flags == default_flags else user_flags}
-    # Rank 0 fills the cache first: some of UFL's errors escape DOLFINx's own handler and hang the rest.
+    # Rank 0 fills the cache first, so that all ranks get its message if that fails.
     with shared_errors(comm, f"cannot compile {name}"):
         if comm.rank == 0:
             _fill_cache(form, {**options, "scalar_type": float}, jit_options)
@@ -76,8 +74,6 @@ def compile_form(comm: MPI.Comm, form: ufl.Form, name: str, *, diagonal: bool = 
 def _fill_cache(form: ufl.Form, options: dict[str, object], jit_options: dict[str, object]) -> None:
     try:
         jit.ffcx_jit(MPI.COMM_SELF, form, options, jit_options)
-    except ArityMismatch as error:
-        raise InputError(f"it is not linear in its test function ({error})") from error
     except TimeoutError as error:
         # A run that was killed while compiling leaves a lock behind, which the message names.
         lock = re.search(r"remove (.*\.c)\)", str(error))

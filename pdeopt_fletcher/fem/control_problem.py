@@ -1,5 +1,7 @@
 """A PDE-constrained problem stated in UFL."""
 
+import gc
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,11 +31,23 @@ from pdeopt_fletcher.parallel import sums
 from pdeopt_fletcher.profiling import ASSEMBLY
 from pdeopt_fletcher.workspace import Workspace
 
+_built = itertools.count()
+
 
 def _listed[T](value: T | Sequence[T] | None) -> list[T]:
     if value is None:
         return []
     return list(value) if isinstance(value, Sequence) else [value]
+
+
+def _collect_earlier_problems() -> None:
+    """Free what earlier problems left in UFL's reference cycles.
+
+    Each holds its mesh and some thirty of MPI's two thousand communicators, and Python's own
+    collector may not get to them for hundreds of problems.
+    """
+    if next(_built):
+        gc.collect()
 
 
 class ControlProblem:
@@ -76,6 +90,7 @@ class ControlProblem:
         linear_constraints: Sequence[tuple[ufl.Form, float]] = (),
     ) -> None:
         self.state, self.controls, self.bcs = state, _listed(control), _listed(bcs)
+        _collect_earlier_problems()
         validation.require_real_scalars()
         validation.check_fields(state, self.controls)
         space = state.function_space

@@ -9,6 +9,8 @@ from dolfinx.fem.forms import get_integration_domains
 from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from pdeopt_fletcher.errors import InputError
 from pdeopt_fletcher.parallel import anywhere
@@ -59,7 +61,7 @@ def check_functional(form: object, name: str) -> None:
     """Check that a form is a scalar."""
     if not isinstance(form, ufl.Form) or form.empty():
         raise InputError(f"{name} must be a scalar UFL form such as u**2 * dx, not {_kind(form)}")
-    if form.arguments():
+    if any(ufl.Form([term]).arguments() for term in form.integrals()):
         raise InputError(f"{name} is not scalar: it contains a test or trial function")
 
 
@@ -76,7 +78,12 @@ def check_residual(residual: object, state: fem.Function, controls: Sequence[fem
         raise InputError("the residual has no test function: multiply it by ufl.TestFunction(V)")
     if any(argument.ufl_function_space() != state.function_space for argument in arguments):
         raise InputError("the residual's test function must come from the state's function space")
-    present = expand_derivatives(residual).coefficients()
+    expanded = expand_derivatives(residual)
+    try:
+        check_form_arity(remove_complex_nodes(expanded), residual.arguments())
+    except ArityMismatch:
+        raise InputError("the residual is not linear in its test function: each term must have it once") from None
+    present = expanded.coefficients()
     if state not in present:
         raise InputError(f"the state '{state.name}' does not appear in the residual")
     for control in controls:

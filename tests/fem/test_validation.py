@@ -30,6 +30,7 @@ SLIPS = {
     },
     "not an equation": lambda p: {"residual": p.laplace == 0},
     "not linear in its test function": lambda p: {"residual": (p.u * p.v - p.z) * dx},
+    "each term must have it once": lambda p: {"residual": p.laplace - p.z * dx},
     "objective is not scalar": lambda p: {"objective": p.u * p.v * dx},
     "expression with no measure": lambda p: {"objective": p.u**2},
     "depends on neither": lambda p: {"objective": p.target * dx},

@@ -31,6 +31,8 @@ def test_function_bounds_hold_exactly_at_every_iterate_from_a_start_outside():
     nodal = fem.Function(p.z.function_space)
     nodal.interpolate(lower)
     upper.x.array[:] = np.maximum(upper.x.array, nodal.x.array)
+    nodal.x.scatter_forward()
+    upper.x.scatter_forward()
     p.z.x.array[:] = 100
     inside = []
     result = solve(
