@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import signal
 import statistics
 import subprocess
@@ -33,12 +34,14 @@ type Record = dict[str, Any]
 def measure(case: str, solver: str, tolerance: float, timeout: float) -> Record:
     """Run one solver once, in a new process."""
     command = [sys.executable, "-m", "benchmarks.worker", case, solver, repr(tolerance), repr(timeout)]
-    finished = subprocess.run(command, capture_output=True, text=True, check=False)
-    if finished.returncode == -signal.SIGALRM:
-        return {"status": f"timed out at {timeout:.0f} s", "timeout": timeout}
-    if RECORD not in finished.stdout:
-        return {"status": f"crashed: {(finished.stderr.strip().splitlines() or [finished.returncode])[-1]}"}
-    return json.loads(finished.stdout.rpartition(RECORD)[2].splitlines()[0])
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
+        output = process.stdout.read() if process.stdout else ""
+        _, ending, usage = os.wait4(process.pid, 0)
+    if os.waitstatus_to_exitcode(ending) == -signal.SIGALRM:
+        return {"status": f"timed out at {timeout:.0f} s", "timeout": timeout, "memory": usage.ru_maxrss / 1024}
+    if RECORD not in output:
+        return {"status": f"crashed: {output.strip().rpartition('\n')[2]}"}
+    return json.loads(output.rpartition(RECORD)[2].splitlines()[0])
 
 
 def passed(record: Record) -> bool:
@@ -70,7 +73,7 @@ def cell(records: list[Record], ours: list[Record], key: str) -> str:
     last = records[-1]
     if not passed(last):
         if key == "memory":
-            return "–"
+            return f"{last[key] / median(ours, key):.2f}× by then" if key in last else "–"
         if "timeout" in last:
             return f"timed out (> {last['timeout'] / median(ours, key):.0f}×)"
         if "optimality" not in last:
@@ -129,8 +132,8 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--peers", nargs="+", choices=list(SOLVERS)[1:], default=list(SOLVERS)[1:])
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--patience", type=float, default=12, help="a run times out at this multiple of our time")
-    parser.add_argument("--longest", type=float, default=120, help="but after at most so many seconds")
+    parser.add_argument("--patience", type=float, default=8, help="a run times out at this multiple of our time")
+    parser.add_argument("--longest", type=float, default=75, help="but after at most so many seconds")
     parser.add_argument("--output", type=Path, default=Path("results/speed"))
     values = parser.parse_args()
     solvers = [OURS, *values.peers]

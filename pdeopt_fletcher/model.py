@@ -202,7 +202,7 @@ class Problem(Protocol):
         constraint_name: What error messages call c.
     """
 
-    comm: MPI.Comm
+    comm: MPI.Intracomm
     constraint_name: str
 
     def structure(self) -> Structure:

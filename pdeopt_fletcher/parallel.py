@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import SupportsFloat
 
 import numpy as np
 from mpi4py import MPI
@@ -10,35 +11,35 @@ from pdeopt_fletcher.errors import InputError
 from pdeopt_fletcher.profiling import REDUCTION
 
 
-def _reduce(comm: MPI.Comm, values: np.ndarray, operation: MPI.Op) -> np.ndarray:
+def _reduce(comm: MPI.Intracomm, values: np.ndarray, operation: MPI.Op) -> np.ndarray:
     if comm.size > 1:
         with REDUCTION:
             comm.Allreduce(MPI.IN_PLACE, values, operation)
     return values
 
 
-def sum_array(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+def sum_array(comm: MPI.Intracomm, values: np.ndarray) -> np.ndarray:
     """Sum an array over the ranks, entry by entry. Collective."""
     return _reduce(comm, np.array(values, dtype=float, order="C"), MPI.SUM)
 
 
-def sums(comm: MPI.Comm, *values: float) -> list[float]:
+def sums(comm: MPI.Intracomm, *values: SupportsFloat) -> list[float]:
     """Sum each value over the ranks in one reduction. Collective."""
     return _reduce(comm, np.array(values, dtype=float), MPI.SUM).tolist()
 
 
-def maxima(comm: MPI.Comm, *values: float) -> list[float]:
+def maxima(comm: MPI.Intracomm, *values: SupportsFloat) -> list[float]:
     """Take each value's maximum over the ranks in one reduction. Collective."""
     return _reduce(comm, np.array(values, dtype=float), MPI.MAX).tolist()
 
 
-def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
+def anywhere(comm: MPI.Intracomm, condition: bool | np.bool_) -> bool:
     """Tell whether the condition holds on some rank. Collective."""
     return maxima(comm, float(condition))[0] > 0
 
 
 @contextmanager
-def shared_errors(comm: MPI.Comm, context: str = "") -> Iterator[None]:
+def shared_errors(comm: MPI.Intracomm, context: str = "") -> Iterator[None]:
     """Turn an exception on any rank into one `InputError` on all. Collective.
 
     The body must not communicate: a rank that left it early would be waited for.

@@ -28,6 +28,11 @@ _STAGES = {name: PETSc.Log.Stage(name) for name in ("Start", "Step", "Trial poin
 _seconds = dict.fromkeys(_STAGES, 0.0)
 
 
+def begin() -> None:
+    """Turn PETSc's log on, before the solves that `breakdown` is to describe."""
+    PETSc.Log.begin()
+
+
 @contextmanager
 def stage(name: str) -> Iterator[None]:
     """Log a block under "Start", "Step" or "Trial point"."""
@@ -40,7 +45,7 @@ def stage(name: str) -> Iterator[None]:
 
 
 def breakdown() -> dict[str, dict[str, float]]:
-    """Return this process's seconds by kind of work and by stage. PETSc's log must have been on throughout."""
+    """Return this process's seconds by kind of work and by stage."""
     times = {
         kind: {name: event.getPerfInfo(logged.id)["time"] for name, logged in _STAGES.items()}
         for kind, event in _WORK.items()

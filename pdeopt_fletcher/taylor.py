@@ -13,7 +13,7 @@ _STEPS = [10.0**-k for k in range(1, 8)]
 _ROUND_OFF = 1e-11
 
 
-def taylor_order(comm: MPI.Comm, value_at: Callable[[float], np.ndarray], slope: np.ndarray) -> float:
+def taylor_order(comm: MPI.Intracomm, value_at: Callable[[float], np.ndarray], slope: np.ndarray) -> float:
     """Return the order at which F(h) − F(0) − h F′ vanishes, just before it meets round-off. Collective.
 
     It is 2 for a right derivative and 1 for a wrong one, infinite if F is linear, and NaN if undefined.

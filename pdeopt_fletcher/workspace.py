@@ -17,9 +17,10 @@ class Workspace:
     Left to the garbage collector, parallel PETSc objects would pile up along with their communicators.
     """
 
-    def __init__(self, comm: MPI.Comm) -> None:
+    def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm = comm
         self._objects: list[PETSc.Object] = []
+        self._scratch: dict[tuple[type, str], list[PETSc.Vec]] = {}
         self._sizes: dict[str, tuple[int, int]] = {}
 
     def own[T: PETSc.Object](self, created: T) -> T:
@@ -45,6 +46,13 @@ class Workspace:
         """Return several new zero vectors. Collective."""
         return [self.vector(space) for _ in range(count)]
 
+    def scratch(self, user: object, space: str, count: int) -> list[PETSc.Vec]:
+        """Return vectors that all objects of the user's class share, so that two points need one set."""
+        key = type(user), space
+        if key not in self._scratch:
+            self._scratch[key] = self.vectors(space, count)
+        return self._scratch[key]
+
     def shell(self, rows: str, columns: str, context: object) -> PETSc.Mat:
         """Wrap an object with a `mult` method as a matrix between two layouts. Collective."""
         sizes = (self.sizes(rows), self.sizes(columns))
@@ -67,7 +75,7 @@ class Workspace:
         PETSc.garbage_cleanup(self.comm)
 
 
-def dots(comm: MPI.Comm, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> list[float]:
+def dots(comm: MPI.Intracomm, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> list[float]:
     """Return several inner products for the price of one reduction. Collective."""
     if comm.size == 1:
         return [a.dot(b) for a, b in pairs]

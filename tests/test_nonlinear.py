@@ -1,5 +1,6 @@
 """General problems from callables."""
 
+import itertools
 import math
 
 import numpy as np
@@ -67,7 +68,7 @@ def test_rank_deficient_starts(paper):
 
 def test_delta_follows_algorithm_3():
     deltas = [row.delta for row in solve(built_in("hs061"), paper=True, sigma=100, delta=0.1).history]
-    assert all(max(old**2, 1e-7) * (1 - 1e-12) <= new <= old for old, new in zip(deltas, deltas[1:], strict=False))
+    assert all(max(old**2, 1e-7) * (1 - 1e-12) <= new <= old for old, new in itertools.pairwise(deltas))
     assert deltas[-1] < 1e-3
 
 

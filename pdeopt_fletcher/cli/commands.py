@@ -10,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pdeopt_fletcher import profiling
 from pdeopt_fletcher.checks import check_derivatives
 from pdeopt_fletcher.cli import report
 from pdeopt_fletcher.cli.arguments import (
@@ -75,7 +76,7 @@ def dispatch(arguments: list[str], for_petsc: list[str]) -> bool:
     return True
 
 
-def _new(comm: MPI.Comm, arguments: list[str]) -> None:
+def _new(comm: MPI.Intracomm, arguments: list[str]) -> None:
     parser = Parser("new", description="Write a working problem file to edit.")
     parser.add_argument("name", help="the file's name; .py is added if it is missing")
     path = Path(parser.parse(arguments).name.removesuffix(".py") + ".py")
@@ -134,7 +135,7 @@ def _refuse_lookalikes(names: list[str], flags: list[str]) -> None:
             raise InputError(f"unknown option -{name}; did you mean {flag}?")
 
 
-def _refuse_unread(comm: MPI.Comm, names: list[str], flags: list[str]) -> None:
+def _refuse_unread(comm: MPI.Intracomm, names: list[str], flags: list[str]) -> None:
     database = PETSc.Options()
     for name in names:
         if not anywhere(comm, database.used(name)):
@@ -173,7 +174,7 @@ def _solve(name: str, arguments: list[str], for_petsc: list[str]) -> bool:
         if path is not None:
             files.require_writable(world, Path(path))
     if values.profile:
-        PETSc.Log.begin()
+        profiling.begin()
 
     problem = _build(source, values)
     label: dict[str, object] = {"name": source.name, "parameters": source.parameters(values)}

@@ -40,4 +40,5 @@ def profile() -> str:
         cells = "".join(f"{value:12.3f}" for value in [*row.values(), sum(row.values())])
         lines.append(f"{name:24}{cells}{sum(row.values()) / total:12.1%}")
     inside = 1 - sum(times["other"].values()) / total
-    return "\n".join([*lines, f"{inside:.1%} of the time is inside PETSc and form assembly."])
+    lines.append(f"{inside:.1%} of the time is inside PETSc and form assembly.")
+    return "\n".join(lines)

@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -68,7 +69,8 @@ def markdown(runs: list[Run], *, quick: bool) -> str:
         lines += [f"### {problem}", "", *_table(["Rule", "η", *COLUMNS.values(), "Objective"], rows)]
 
     def steps(deltas: list[tuple[float, int]]) -> str:
-        return ", ".join(f"{delta:.2g} to {iteration}" for delta, iteration in deltas)
+        by_decade = {math.floor(math.log10(delta) + 1e-9): (delta, last) for delta, last in deltas if delta}
+        return ", ".join(f"{delta:.0e} to {last}" for delta, last in by_decade.values())
 
     rows = []
     for run in (run for run in runs if run.problem in DELTA_TABLE):
@@ -81,7 +83,7 @@ def markdown(runs: list[Run], *, quick: bool) -> str:
             ours, objective = ["FAILED"] * 3, run.status
         theirs = [steps(deltas), f"{infeasibility:.0e}", f"{optimality:.0e}"]
         rows.append([run.problem, *(f"{a} ({b})" for a, b in zip(ours, theirs, strict=True)), objective])
-    header = ["Problem", "δ, and the iteration it lasts to", "‖c‖", "‖g_σ‖", "Objective"]
+    header = ["Problem", "The last δ of each decade, and its last iteration", "‖c‖", "‖g_σ‖", "Objective"]
     return "\n".join([*lines, "### Regularisation", "", *_table(header, rows)])
 
 
@@ -103,11 +105,11 @@ def write_reports(folder: Path, runs: list[Run], *, quick: bool) -> None:
         row: dict[str, object] = {"problem": run.problem, "status": run.status}
         row |= {name: getattr(run.result, name, "") for name in ("objective", "infeasibility", "optimality", "seconds")}
         if run.rule:
-            ours = run.ours or dict.fromkeys(COLUMNS, "")
+            ours = {name: (run.ours or {}).get(name) for name in COLUMNS}
             theirs = {f"paper_{name}": value for name, value in run.theirs.items()}
             pde_rows.append({**row, "termination": run.rule, "eta": run.eta, **ours, **theirs})
             continue
-        for source, deltas in (("ours", run.deltas or [("", "")]), ("paper", DELTA_TABLE[run.problem][0])):
+        for source, deltas in (("ours", run.deltas or [(math.nan, 0)]), ("paper", DELTA_TABLE[run.problem][0])):
             shown = row if source == "ours" else {"problem": run.problem}
             delta_rows += [{**shown, "source": source, "delta": d, "last_iteration": k} for d, k in deltas]
     write_text(folder / "tables.csv", _csv(pde_rows))

@@ -56,7 +56,7 @@ def add(*forms: ufl.Form) -> ufl.Form:
     return ufl.Form([integral for form in forms for integral in form.integrals()])
 
 
-def compile_form(comm: MPI.Comm, form: ufl.Form, name: str, *, diagonal: bool = False) -> fem.Form | None:
+def compile_form(comm: MPI.Intracomm, form: ufl.Form, name: str, *, diagonal: bool = False) -> fem.Form | None:
     """Compile a form, or its diagonal; None stands for the empty form. Collective."""
     if form.empty():
         return None

@@ -34,7 +34,7 @@ from pdeopt_fletcher.workspace import Workspace
 _built = itertools.count()
 
 
-def _listed[T](value: T | Sequence[T] | None) -> list[T]:
+def _listed(value: object) -> list[Any]:
     if value is None:
         return []
     return list(value) if isinstance(value, Sequence) else [value]

@@ -21,7 +21,7 @@ class Numbering:
         global_indices: For each space, the number of every local dof, ghosts included; −1 if left out.
     """
 
-    def __init__(self, comm: MPI.Comm, spaces: Sequence[fem.FunctionSpace], kept: Sequence[np.ndarray]) -> None:
+    def __init__(self, comm: MPI.Intracomm, spaces: Sequence[fem.FunctionSpace], kept: Sequence[np.ndarray]) -> None:
         self.spaces, self.kept = list(spaces), list(kept)
         ends = np.cumsum([0, *(dofs.size for dofs in kept)]).tolist()
         self.size: int = ends[-1]

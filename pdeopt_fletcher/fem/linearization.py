@@ -190,8 +190,9 @@ class AssembledLinearization(ActionLinearization):
         super().__init__(problem, workspace, assembler, counts, needs)
         self.hessian_blocks = [(form, assembler.create(form)) for form in self._forms.hessian_blocks]
         # Both are indexed by "on the controls?".
-        self._in = [workspace.vector(CONSTRAINTS), workspace.vector(CONTROLS)]
-        self._out = [workspace.vector(CONSTRAINTS), workspace.vector(CONTROLS)]
+        self._in, self._out = zip(
+            *(workspace.scratch(self, space, 2) for space in (CONSTRAINTS, CONTROLS)), strict=True
+        )
 
     def set_multiplier(self, y: PETSc.Vec) -> None:
         super().set_multiplier(y)

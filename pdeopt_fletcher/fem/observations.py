@@ -1,9 +1,9 @@
 """Measurements of the state at points, as a term of the objective."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 from dolfinx import fem, geometry, la
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
@@ -126,8 +126,10 @@ def _claim(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 def _evaluation_matrix(
     probe: fem.Function, observed: fem.Function, points: np.ndarray, cells: np.ndarray, width: int
-) -> scipy.sparse.csr_array:
-    """Build the map from local dofs to sensor values by evaluating basis functions, whatever the element."""
+) -> Any:
+    """Build the sparse map from local dofs to sensor values by evaluating basis functions, whatever the element."""
+    import scipy.sparse  # slow to import, and most problems do without
+
     dofmap, coefficients = observed.function_space.dofmap, probe.x.array
     rows, columns, entries = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
     for cell in np.unique(cells):

@@ -33,8 +33,10 @@ def write_fields(
             shown = _viewable(part, name)
             with io.VTKFile(grid.mesh.comm, folder / f"{name}.pvd", "w") as file:
                 file.write_function(shown)
-            on_part_only = acting is not None and not function.ufl_element().is_mixed and _is_sparse(part, acting)
-            panels.append(grid.dots(part, acting, name) if on_part_only else grid.sample(shown))
+            if acting is not None and part is function and _is_sparse(part, acting):
+                panels.append(grid.dots(part, acting, name))
+            else:
+                panels.append(grid.sample(shown))
     return [panel for panel in panels if panel]
 
 

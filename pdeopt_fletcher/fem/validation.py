@@ -116,7 +116,7 @@ def check_conditions(bcs: Sequence[object], state: fem.Function, controls: Seque
             raise InputError(f"Dirichlet condition {index} selects no dofs: check its tag or its marker")
 
 
-def check_tags(comm: MPI.Comm, form: ufl.Form, name: str) -> None:
+def check_tags(comm: MPI.Intracomm, form: ufl.Form, name: str) -> None:
     """Check that every tag a form integrates over marks something, on some rank. Collective."""
     for kind in dict.fromkeys(term.integral_type() for term in form.integrals()):
         terms = form.integrals_by_type(kind)

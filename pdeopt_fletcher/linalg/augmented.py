@@ -57,8 +57,8 @@ class KrylovSolver:
         self._preconditioner = None
         if solvers:
             self._preconditioner = StatePreconditioner(workspace, cast(StateLinearization, point), metric, solvers)
-        self._scaled = workspace.vector(VARIABLES)
-        self._right, self._work = workspace.vectors(CONSTRAINTS, 2)
+        (self._scaled,) = workspace.scratch(self, VARIABLES, 1)
+        self._right, self._work = workspace.scratch(self, CONSTRAINTS, 2)
         self._matrix = workspace.shell(CONSTRAINTS, CONSTRAINTS, self._normal)
         self.lnlq = Lnlq(workspace, self._normal, rule)
         # CRAIG is CG on N, but only LNLQ's recurrences bound its error.

@@ -25,7 +25,7 @@ def reset(ksp: PETSc.KSP) -> None:
 
 
 def factorization_options(
-    comm: MPI.Comm, size: int, dimension: int, *, symmetric: bool, native: bool
+    comm: MPI.Intracomm, size: int, dimension: int, *, symmetric: bool, native: bool
 ) -> dict[str, object]:
     """Return the options, without prefix, that make a KSP a direct solver.
 

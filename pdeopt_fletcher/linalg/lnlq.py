@@ -92,8 +92,8 @@ class Lnlq:
         self.reference: float | None = None
         self.error_bound = math.inf
         self._comm, self._normal = workspace.comm, normal
-        self.adjoint, self._v, self._dv, self._work, self._scaled = workspace.vectors(VARIABLES, 5)
-        self._u, self._pu, self._v_delta, self._w_bar, self._product = workspace.vectors(CONSTRAINTS, 5)
+        self.adjoint, self._v, self._dv, self._work, self._scaled = workspace.scratch(self, VARIABLES, 5)
+        self._u, self._pu, self._v_delta, self._w_bar, self._product = workspace.scratch(self, CONSTRAINTS, 5)
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, q: PETSc.Vec) -> None:
         """Called by PETSc. Collective."""

@@ -18,7 +18,7 @@ class NullSpaceProjector:
     Dependent rows are harmless.
     """
 
-    def __init__(self, comm: MPI.Comm, rows: np.ndarray, inverse: Callable[[np.ndarray], np.ndarray]) -> None:
+    def __init__(self, comm: MPI.Intracomm, rows: np.ndarray, inverse: Callable[[np.ndarray], np.ndarray]) -> None:
         self._comm = comm
         images = np.array([inverse(row) for row in rows])
         gram = sum_array(comm, rows @ images.T)
@@ -42,7 +42,7 @@ class NullSpaceProjector:
             x += (self._combine @ values - sum_array(self._comm, self.rows @ x)) @ self._images
 
 
-def feasible_start(comm: MPI.Comm, structure: Structure, start: np.ndarray) -> np.ndarray:
+def feasible_start(comm: MPI.Intracomm, structure: Structure, start: np.ndarray) -> np.ndarray:
     """Return the nearest point that satisfies the bounds and the linear constraints. Collective."""
     rows, values = structure.linear_rows, structure.linear_values
     if structure.lower is not None:

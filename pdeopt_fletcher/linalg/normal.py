@@ -16,7 +16,7 @@ class NormalOperator:
 
     def __init__(self, workspace: Workspace, point: Linearization, metric: Metric) -> None:
         self.point, self.metric, self.delta = point, metric, 0.0
-        self._adjoint, self._scaled = workspace.vectors(VARIABLES, 2)
+        self._adjoint, self._scaled = workspace.scratch(self, VARIABLES, 2)
 
     def mult(self, _: PETSc.Mat | None, q: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = N q."""
@@ -40,7 +40,7 @@ class StatePreconditioner:
         self.tolerance = 1e-10
         self.known_half: PETSc.Vec | None = None
         self._point, self._solvers = point, solvers
-        self._half, self._inverse_metric = workspace.vectors(CONSTRAINTS, 2)
+        self._half, self._inverse_metric = workspace.scratch(self, CONSTRAINTS, 2)
         self._inverse_metric.array[:] = 1 / metric.diagonal.array_r[: self._half.getLocalSize()]
 
     def apply(self, _: PETSc.PC | None, r: PETSc.Vec, out: PETSc.Vec) -> None:

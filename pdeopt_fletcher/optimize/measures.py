@@ -94,13 +94,14 @@ class StateJudge:
         infeasibility = _ratio(point.state_error, state_size)
         feasible_at = self._feasible_at(point, infeasibility)
 
-        projected = region.dual_norm(region.projected(point.x.array_r[self._split :], reduced.array_r))
-        terms = max(region.dual_norm(g) for g in (reduced.array_r, point.derivatives.gradient.array_r[self._split :]))
+        remainder = region.projected(point.x.array_r[self._split :], reduced.array_r)
+        control_gradient = point.derivatives.gradient.array_r[self._split :]
+        projected, *terms = region.dual_norms(remainder, reduced.array_r, control_gradient)
         size = max(point.size, _VANISHING * scales["largest_point"])
 
         def measures() -> Measures:
             return Measures(
-                infeasibility, _ratio(projected, max(terms, scales["sensitivity"] * size)), feasible_at, self._tol
+                infeasibility, _ratio(projected, max(*terms, scales["sensitivity"] * size)), feasible_at, self._tol
             )
 
         # The scale costs a solve: it is renewed when x has changed in size, and it grants success only near

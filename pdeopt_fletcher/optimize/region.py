@@ -61,7 +61,11 @@ class Region:
 
     def dual_norm(self, g: np.ndarray) -> float:
         """Return the norm of a gradient."""
-        return math.sqrt(sums(self.comm, g @ (g / self.weights))[0])
+        return self.dual_norms(g)[0]
+
+    def dual_norms(self, *gradients: np.ndarray) -> list[float]:
+        """Return the norms of several gradients, from one reduction."""
+        return [math.sqrt(square) for square in sums(self.comm, *(g @ (g / self.weights) for g in gradients))]
 
     def projected(self, x: np.ndarray, g: np.ndarray) -> np.ndarray:
         """Return the part of a gradient at x that no bound or linear constraint absorbs."""

@@ -77,8 +77,8 @@ class PenaltyPoint:
         self.x, self.v, self.hessian_v, self.gradient = workspace.vectors(VARIABLES, 4)
         self.g_guess, self.g_zero, self.g_sigma, self.adjoint_w, self.scaled_g = workspace.vectors(VARIABLES, 5)
         self.c, self.newton, self.w, self.y_guess, self.y_zero, self.y = workspace.vectors(CONSTRAINTS, 6)
-        self._work = workspace.vector(VARIABLES)
-        self._right, self._solution = workspace.vectors(CONSTRAINTS, 2)
+        (self._work,) = workspace.scratch(self, VARIABLES, 1)
+        self._right, self._solution = workspace.scratch(self, CONSTRAINTS, 2)
         self.objective = self.c_norm = self.size = self.state_size = self.state_error = math.nan
         self.intercept = self.violation = self.v_squared = self.magnitude = self._guess_norm = self._newton_eta = (
             math.nan

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES
 from pdeopt_fletcher.penalty.point import PenaltyPoint
@@ -28,7 +27,7 @@ def threshold(workspace: Workspace, point: PenaltyPoint, tolerance: float, most:
         metric.apply(following, e)
         beta = math.sqrt(abs(following.dot(e)))
         if diagonal:
-            values, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside))
+            values, vectors = _eigenpairs(diagonal, beside)
             largest = values[-1]
             if beta * abs(vectors[-1, -1]) <= tolerance * max(largest, 1e-6 * abs(values[0])):
                 break
@@ -42,5 +41,9 @@ def threshold(workspace: Workspace, point: PenaltyPoint, tolerance: float, most:
         curved.maxpy([-diagonal[-1], -beta], [a, previous])
         point.augmented.solve(curved, None, eta, q, following)
     else:
-        largest = eigh_tridiagonal(np.array(diagonal), np.array(beside), eigvals_only=True)[-1]
+        largest = _eigenpairs(diagonal, beside)[0][-1]
     return max(float(largest), 0.0) / 2
+
+
+def _eigenpairs(diagonal: list[float], beside: list[float]) -> tuple[np.ndarray, np.ndarray]:
+    return np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))

@@ -61,7 +61,7 @@ class Checkpoints:
         fingerprint = self._fingerprint(x.array_r)
         records = np.rec.fromarrays(self._problem.export(x.array_r), dtype=_RECORD)
         parts = comm.allgather((len(records), _checksum(records)))
-        header = {
+        header: dict[str, Any] = {
             "records": sum(count for count, _ in parts),
             "checksum": sum(checksum for _, checksum in parts) % 2**64,
             "sizes": self._sizes,

@@ -20,7 +20,7 @@ def is_stream(path: Path) -> bool:
     return path.exists() and not path.is_file() and not path.is_dir()
 
 
-def require_writable(comm: MPI.Comm, path: Path) -> None:
+def require_writable(comm: MPI.Intracomm, path: Path) -> None:
     """Make the folder of a file, and raise `InputError` unless the file can be written. Collective."""
     with shared_errors(comm, f"cannot write {path}"):
         if comm.rank == 0 and not is_stream(path):

@@ -72,7 +72,7 @@ def _history_csv(history: list[Iteration]) -> str:
     return text.getvalue()
 
 
-def prepare_folder(comm: MPI.Comm, folder: Path) -> None:
+def prepare_folder(comm: MPI.Intracomm, folder: Path) -> None:
     """Check that results can be written, and finish a replacement that a crash cut short. Collective."""
     with shared_errors(comm, f"cannot write to the output folder {folder}"):
         if comm.rank == 0:

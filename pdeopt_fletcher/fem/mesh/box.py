@@ -39,7 +39,7 @@ def box_mesh(
     upper: Sequence[float],
     *,
     cell_type: str | None = None,
-    comm: MPI.Comm = MPI.COMM_WORLD,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> dolfinx.mesh.Mesh:
     """Mesh an interval, a rectangle or a box. Collective.
 

@@ -15,7 +15,7 @@ _MAX_CELLS_A_RANK = MAX_INDEX // 12
 _BYTES_A_CELL = {1: 1500, 2: 1500, 3: 1000}
 
 
-def _usable_memory(comm: MPI.Comm) -> int:
+def _usable_memory(comm: MPI.Intracomm) -> int:
     """Return the bytes that the ranks can fill evenly before some node runs out. Collective."""
     nodes = defaultdict(list)
     for node, free, held in comm.allgather((MPI.Get_processor_name(), free_memory(), held_memory())):
@@ -27,7 +27,7 @@ def _usable_memory(comm: MPI.Comm) -> int:
     return comm.size * min(shares)
 
 
-def require_mesh_fits(cell_count: int, comm: MPI.Comm, *, dim: int = 3) -> None:
+def require_mesh_fits(cell_count: int, comm: MPI.Intracomm, *, dim: int = 3) -> None:
     """Refuse a mesh that is too large to solve on. Collective.
 
     Args:

@@ -30,7 +30,7 @@ def block_partitioner(side: int, dim: int, vertices_a_cell: int) -> Callable[...
         vertices_a_cell: The number of vertices of a cell.
     """
 
-    def partition(_comm: MPI.Comm, size: int, _types: list[Any], topology: list[np.ndarray]) -> Any:
+    def partition(_comm: MPI.Intracomm, size: int, _types: list[Any], topology: list[np.ndarray]) -> Any:
         vertices = topology[0].reshape(-1, vertices_a_cell)
         owners = np.zeros(len(vertices), dtype=np.int64)
         crossings = []
@@ -59,7 +59,7 @@ def block_partitioner(side: int, dim: int, vertices_a_cell: int) -> Callable[...
 def graph_partitioner(cell_count: int, ranks: int) -> Callable[..., Any]:
     """Partition a mesh whose cells are all on rank 0, by its dual graph."""
 
-    def in_order(_comm: MPI.Comm, size: int, graph: Any, _ghosting: bool) -> Any:
+    def in_order(_comm: MPI.Intracomm, size: int, graph: Any, _ghosting: bool) -> Any:
         cells = np.arange(graph.num_nodes)
         owners = cells * size // cell_count
         return _destinations(owners, np.repeat(cells, np.diff(graph.offsets)), owners[graph.array], size)

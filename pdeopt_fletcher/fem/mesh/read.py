@@ -20,7 +20,7 @@ from pdeopt_fletcher.parallel import shared_errors
 from pdeopt_fletcher.resources import bundled
 
 
-def _distribute(whole: WholeMesh | None, outline: Outline, comm: MPI.Comm) -> Mesh:
+def _distribute(whole: WholeMesh | None, outline: Outline, comm: MPI.Intracomm) -> Mesh:
     """Make a mesh from the cells on rank 0. Collective."""
     if whole is None:
         cells = np.empty((0, outline.shape.nodes[outline.degree - 1]), dtype=np.int64)
@@ -38,7 +38,7 @@ def _distribute(whole: WholeMesh | None, outline: Outline, comm: MPI.Comm) -> Me
     return create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
 
 
-def _local_labels(whole: WholeMesh | None, mesh: Mesh, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray]:
+def _local_labels(whole: WholeMesh | None, mesh: Mesh, comm: MPI.Intracomm) -> tuple[np.ndarray, np.ndarray]:
     """Fetch the labels of this rank's cells and facets, ghosts included, from rank 0. Collective."""
     topology, dim = mesh.topology, mesh.topology.dim
     wanted = comm.gather(np.array(topology.original_cell_index))
@@ -53,7 +53,7 @@ def _local_labels(whole: WholeMesh | None, mesh: Mesh, comm: MPI.Comm) -> tuple[
     return rows[:, 0], facet_labels
 
 
-def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
+def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> TaggedMesh:
     """Read a Gmsh (2.2 or 4.1, text or binary) or XDMF mesh with its tags. Collective.
 
     The format, the dimensions and the degree of the geometry come from the contents.
