@@ -75,8 +75,8 @@ def judge(problem: ControlProblem, lower: float | None) -> Verdict:
     reference = reduced(ufl.derivative(g_u, u, u), ufl.derivative(g_z, z, z))
     state_mass, control_mass = mass(u), mass(z)
     correction = solve(vector(residual), transpose=False)
-    infeasibility = np.sqrt(state_mass @ correction**2 / (state_mass @ u.x.array**2))
+    infeasibility = np.sqrt(state_mass @ correction**2 / (state_mass @ u.x.array**2 or 1.0))
     if lower is not None:
         infeasibility = max(infeasibility, lower - z.x.array.min())
     norm, scale = (float(np.sqrt(g @ (g / control_mass))) for g in (gradient, reference))
-    return Verdict(fem.assemble_scalar(fem.form(objective)), float(infeasibility), norm / scale, scale)
+    return Verdict(fem.assemble_scalar(fem.form(objective)), float(infeasibility), norm / (scale or norm or 1.0), scale)

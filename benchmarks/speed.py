@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import signal
 import statistics
@@ -68,6 +69,11 @@ def median(records: list[Record], key: str) -> float:
     return statistics.median(record[key] for record in records)
 
 
+def ratio(records: list[Record], ours: list[Record], key: str) -> float:
+    """Return the median of the ratios within each round, which a drift in the machine's speed leaves alone."""
+    return statistics.median(theirs[key] / own[key] for theirs, own in zip(records, ours, strict=True))
+
+
 def cell(records: list[Record], ours: list[Record], key: str) -> str:
     """Word one solver's time or memory, as a multiple of ours."""
     last = records[-1]
@@ -75,14 +81,14 @@ def cell(records: list[Record], ours: list[Record], key: str) -> str:
         if key == "memory":
             return f"{last[key] / median(ours, key):.2f}× by then" if key in last else "–"
         if "timeout" in last:
-            return f"timed out (> {last['timeout'] / median(ours, key):.0f}×)"
+            return f"timed out (> {math.floor(last['timeout'] / median(ours, key))}×)"
         if "optimality" not in last:
             return last["status"]
         worst = max(last["optimality"], last["infeasibility"])
         return f"stopped at {worst:.0e} ({last[key] / median(ours, key):.1f}×)"
     if records is ours:
         return f"{median(ours, key):.2f} s" if key == "seconds" else f"{median(ours, key):.0f} MiB"
-    return f"{median(records, key) / median(ours, key):.2f}×"
+    return f"{ratio(records, ours, key):.2f}×"
 
 
 def report(results: dict[str, dict[str, list[Record]]], solvers: list[str]) -> str:
@@ -114,8 +120,9 @@ def plot(path: Path, results: dict[str, dict[str, list[Record]]], peers: list[st
         for row, records in enumerate(results.values()):
             own = records.get(peer, [{}])
             good = passed(own[-1])
-            if seconds := median(own, "seconds") if good else own[-1].get("timeout", own[-1].get("seconds")):
-                place = seconds / median(records[OURS], "seconds"), row + 0.1 * (index - len(peers) / 2 + 0.5)
+            ended = own[-1].get("timeout", own[-1].get("seconds", 0)) / median(records[OURS], "seconds")
+            if multiple := ratio(own, records[OURS], "seconds") if good else ended:
+                place = multiple, row + 0.1 * (index - len(peers) / 2 + 0.5)
                 axes.plot(*place, marker, color=colour, markerfacecolor=colour if good else "none")
     axes.axvline(1, color="black", linewidth=1)
     axes.set(xscale="log", xlabel="time over that of pdeopt_fletcher (hollow: ended there, short of the tolerance)")

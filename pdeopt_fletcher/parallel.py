@@ -7,7 +7,7 @@ from typing import SupportsFloat
 import numpy as np
 from mpi4py import MPI
 
-from pdeopt_fletcher.errors import InputError
+from pdeopt_fletcher.errors import EvaluationError, InputError
 from pdeopt_fletcher.profiling import REDUCTION
 
 
@@ -58,6 +58,11 @@ def shared_errors(comm: MPI.Intracomm, context: str = "") -> Iterator[None]:
     messages = comm.allgather(None if failure is None else describe(failure))
     message = next(text for text in messages if text is not None)
     raise InputError(f"{context}: {message}" if context else message) from failure
+
+
+def reaches_all_ranks(comm: MPI.Intracomm, error: BaseException | None) -> bool:
+    """Tell whether all ranks are leaving a block together, so that it may clean up collectively."""
+    return error is None or comm.size == 1 or isinstance(error, InputError | EvaluationError)
 
 
 def describe(error: BaseException) -> str:

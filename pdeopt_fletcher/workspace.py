@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pdeopt_fletcher.parallel import sums
+from pdeopt_fletcher.parallel import reaches_all_ranks, sums
 
 
 class Workspace:
@@ -69,7 +69,9 @@ class Workspace:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if not reaches_all_ranks(self.comm, error):
+            return
         while self._objects:
             self._objects.pop().destroy()
         PETSc.garbage_cleanup(self.comm)

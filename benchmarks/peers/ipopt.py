@@ -31,7 +31,8 @@ OPTIONS: dict[str, object] = {
 
 TUNED: dict[str, dict[str, object]] = {
     "poisson-boltzmann": {"constr_mult_init_max": 1e3},  # here that multiplier saves two iterations
-    "semilinear-3d": {"fast_step_computation": "no"},  # refinement costs nothing beside these factors
+    # Refinement costs nothing beside these factors, and MUMPS cannot allocate ten times their size.
+    "semilinear-3d": {"fast_step_computation": "no", "mumps_mem_percent": 20},
     "stokes": {"mumps_pivot_order": 6, "fast_step_computation": "no"},  # QAMD; one refined step is enough
 }
 

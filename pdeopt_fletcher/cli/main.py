@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 import warnings
 
 from pdeopt_fletcher.cli.launcher import launch_rank, separate_copies
@@ -41,7 +42,8 @@ def main(arguments: list[str]) -> int:
     except InputError as error:
         return _refuse(str(error), rank)
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr, flush=True) if rank == 0 else None
+        if rank == 0:
+            print("Interrupted before there was an iterate to save.", file=sys.stderr, flush=True)
         if MPI.COMM_WORLD.size > 1:
             os._exit(NO_SUCCESS)  # the other ranks may be inside a collective call
         return NO_SUCCESS
@@ -52,6 +54,7 @@ def main(arguments: list[str]) -> int:
         if MPI.COMM_WORLD.size == 1:
             raise
         sys.excepthook(*sys.exc_info())  # type: ignore[arg-type]
+        time.sleep(0.2)  # lets the launcher pass the message on
         MPI.COMM_WORLD.Abort(NO_SUCCESS)  # or the other ranks would wait for this one for ever
 
 

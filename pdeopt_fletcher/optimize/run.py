@@ -15,7 +15,7 @@ from pdeopt_fletcher.optimize.interruption import Interruption
 from pdeopt_fletcher.optimize.options import Options
 from pdeopt_fletcher.optimize.result import Iteration, Result, Status
 from pdeopt_fletcher.optimize.trust_region import TrustRegion
-from pdeopt_fletcher.parallel import anywhere, maxima, shared_errors
+from pdeopt_fletcher.parallel import anywhere, maxima, reaches_all_ranks, shared_errors
 from pdeopt_fletcher.profiling import stage
 from pdeopt_fletcher.storage import checkpoint
 from pdeopt_fletcher.workspace import Workspace
@@ -38,6 +38,7 @@ class Run:
         self._counts = Counts()
         self._history: list[Iteration] = []
         self._earlier_seconds = 0.0
+        self._best = structure.start, np.zeros(structure.constraints)
         self._checkpoint = options.checkpoint_path
         self._rescue = self._checkpoint or rescue
 
@@ -49,9 +50,11 @@ class Run:
                 after_start()
         try:
             status = self._loop()
-        finally:
-            point = self._method.current
-            x, multiplier = self._problem.store(point.x.array_r, point.y.array_r)
+        except BaseException as error:
+            if reaches_all_ranks(self._comm, error):
+                self._problem.store(*self._best)
+            raise
+        x, multiplier = self._problem.store(*self._best)
         if status in (Status.INTERRUPTED, Status.TIME_LIMIT) and self._rescue and not self._checkpoint:
             self._save(self._rescue)
         last = self._history[-1]
@@ -139,13 +142,15 @@ class Run:
             self._earlier_seconds + seconds,
         )
         self._history.append(row)
+        # A recovery that fails half way leaves the method's own point in pieces.
+        self._best = point.x.array_r.copy(), point.y.array_r.copy()
         if options.verbose and self._comm.rank == 0:
             print(table.format_row(row), flush=True)
         if self._checkpoint:
             self._save(self._checkpoint)
         stop = False
         if options.callback:
-            self._problem.store(point.x.array_r, point.y.array_r)
+            self._problem.store(*self._best)
             with shared_errors(self._comm, "the callback failed"):
                 try:
                     stop = bool(options.callback(row))

@@ -4,7 +4,7 @@ import math
 
 from pdeopt_fletcher.model import VARIABLES
 from pdeopt_fletcher.penalty.point import PenaltyPoint
-from pdeopt_fletcher.workspace import Workspace, dots
+from pdeopt_fletcher.workspace import Workspace
 
 _EXCESSIVE = 100.0  # σ falls when it is this many times the curvature
 _MOST_FALLS = 20  # σ must settle for the trust region to converge
@@ -18,7 +18,6 @@ class SigmaControl:
     """
 
     def __init__(self, workspace: Workspace) -> None:
-        self._comm = workspace.comm
         self._a, self._direction, self._curved = workspace.vectors(VARIABLES, 3)
         self.caution = 1.0
         self._falls = 0
@@ -61,8 +60,8 @@ class SigmaControl:
     def _needed(self, point: PenaltyPoint) -> float:
         """Return the least σ at which φ falls along −v at least half as fast as its σ-term alone would.
 
-        That rate is ∇φᵀv = 2σ(‖v‖² + vᵀT(w)v) + what σ does not change. For linear constraints the
-        condition is σ‖v‖² ≥ vᵀHv.
+        That rate is ∇φᵀv = 2σ(‖v‖² + vᵀT(w)v) + what σ does not change. Without T, as for the split
+        step, the condition is σ‖v‖² ≥ vᵀHv.
         """
         penalty = point.penalty
         slope = point.rate_along_v()
@@ -71,9 +70,8 @@ class SigmaControl:
         gain = point.v_squared
         if not (penalty.structure.linear or penalty.split):
             point.derivatives.curvature(point.w, point.v, self._curved)
-            gain += dots(self._comm, (self._curved, point.v))[0]
+            gain += self._curved.dot(point.v)
         # Where the step along −v hardly shortens v itself, no σ helps much.
-        gain = max(gain, 0.0)
         if gain < 0.05 * point.v_squared:
             return 0.0
         return (2 * penalty.sigma * gain - slope) / gain

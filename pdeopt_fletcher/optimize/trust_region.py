@@ -9,6 +9,7 @@ import numpy as np
 from pdeopt_fletcher.errors import EvaluationError
 from pdeopt_fletcher.model import VARIABLES, Counts, Problem, Structure
 from pdeopt_fletcher.optimize.delta import DeltaControl
+from pdeopt_fletcher.optimize.full_step import FullStep
 from pdeopt_fletcher.optimize.measures import GeneralJudge, Judge, PaperJudge, StateJudge
 from pdeopt_fletcher.optimize.newton import StateNewton
 from pdeopt_fletcher.optimize.options import Options
@@ -18,7 +19,8 @@ from pdeopt_fletcher.optimize.restoration import Restoration
 from pdeopt_fletcher.optimize.result import Status
 from pdeopt_fletcher.optimize.setup import balance_metric, create_points
 from pdeopt_fletcher.optimize.sigma import SigmaControl
-from pdeopt_fletcher.optimize.steps import FullStep, Proposal, SplitStep, Step
+from pdeopt_fletcher.optimize.split_step import SplitStep
+from pdeopt_fletcher.optimize.steps import Proposal, Step
 from pdeopt_fletcher.optimize.trial import Referee, Verdict, noise_level
 from pdeopt_fletcher.optimize.watchdog import Trend, Watchdog
 from pdeopt_fletcher.penalty.hessian import NullSpace, PenaltyHessian
@@ -140,14 +142,17 @@ class TrustRegion:
     def saved(self) -> dict[str, float]:
         """Return what a checkpoint must keep beside x."""
         penalty = self.penalty
-        values = {"sigma": penalty.sigma, "delta": penalty.delta, "eta": penalty.eta, "radius": self.radius}
-        values |= {
+        return {
+            "sigma": penalty.sigma,
+            "delta": penalty.delta,
+            "eta": penalty.eta,
+            "radius": self.radius,
             "caution": self._sigma.caution,
             "balance": self._balance,
             "stepped": float(self._stepped),
-        }
-        values |= {"careful": float(self._careful), "since_rejection": min(self._since_rejection, 99)}
-        return values | {f"scale_{name}": value for name, value in self._judge.scales.items()}
+            "careful": float(self._careful),
+            "since_rejection": min(self._since_rejection, 99),
+        } | {f"scale_{name}": value for name, value in self._judge.scales.items()}
 
     def _load(self, saved: dict[str, float]) -> None:
         penalty, options = self.penalty, self._options

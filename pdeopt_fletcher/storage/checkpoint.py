@@ -43,9 +43,10 @@ class Checkpoints:
     def _fingerprint(self, x: np.ndarray) -> list[float]:
         """Return numbers that another mesh, form or datum would change, and another partition would not.
 
-        They are taken beside x: at a solution, c is round-off.
+        They are taken beside x, where c is more than round-off even if it is linear and homogeneous.
         """
-        self._x.array[:] = 1.01 * x
+        self._x.array[:] = 0.98 * x
+        self._x.array[: self._structure.constraints] *= 1.03
         self._problem.constraints_at(self._x, self._c)
         structure = self._structure
         bounds = []

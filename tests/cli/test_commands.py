@@ -236,6 +236,19 @@ def test_a_signalled_run_resumes_on_another_rank_count(number, ranks, later_rank
     assert json.loads(Path("s.json").read_text())["objective"] == pytest.approx(INVERSE_POISSON)
 
 
+def test_a_solution_of_a_homogeneous_pde_resumes_on_another_rank_count():
+    assert dispatch(["stokes", "--cells", "6", "--checkpoint", "saved"], [])
+    finished = cli("stokes", "--cells", 6, "--resume", "saved", ranks=3)
+    assert (finished.returncode, finished.stderr) == (0, "")
+
+
+def test_an_unexpected_error_on_one_rank_ends_the_job():
+    Path("mine.py").write_text(SLOW_PROBLEM.replace("time.sleep(0.15)", "(problem.comm.rank and [][0])"))
+    finished = cli("mine.py", ranks=2, timeout=30)
+    assert finished.returncode == 1
+    assert "IndexError" in finished.stderr
+
+
 def test_the_quick_reproduction_marks_a_failed_run_and_goes_on(monkeypatch):
     solve = reproduce.solve
 

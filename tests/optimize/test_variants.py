@@ -25,6 +25,7 @@ VARIANTS = [
     {"operators": "action"},
     {"state_solver": "multigrid"},
     {"state_solver": "multigrid", "augmented": "fgmres", "delta": 0.1},
+    {"paper": True, "step": "split", "sigma": 1.0},
     {"eta": 0.9},
     {"eta": 1e-10},
     {"petsc_options": {"state_pc_type": "bjacobi", "state_ksp_type": "gmres"}},
@@ -39,7 +40,9 @@ def test_inverse_poisson(options):
     assert result.objective == pytest.approx(INVERSE_POISSON, rel=1e-6)
 
 
-@pytest.mark.parametrize("options", VARIANTS[:4] + VARIANTS[13:15] + VARIANTS[16:], ids=str)
+@pytest.mark.parametrize(
+    "options", [options for options in VARIANTS if not {"paper", "hessian", "sigma"} & set(options)], ids=str
+)
 def test_poisson_boltzmann_which_is_infeasible_on_the_way(options):
     result = solve(built_in("poisson-boltzmann", cells=32), **options)
     assert result.success
