@@ -120,7 +120,7 @@ def plot(path: Path, results: dict[str, dict[str, list[Record]]], peers: list[st
         for row, records in enumerate(results.values()):
             own = records.get(peer, [{}])
             good = passed(own[-1])
-            ended = own[-1].get("timeout", own[-1].get("seconds", 0)) / median(records[OURS], "seconds")
+            ended = (own[-1].get("timeout") or own[-1].get("seconds") or 0.0) / median(records[OURS], "seconds")
             if multiple := ratio(own, records[OURS], "seconds") if good else ended:
                 place = multiple, row + 0.1 * (index - len(peers) / 2 + 0.5)
                 axes.plot(*place, marker, color=colour, markerfacecolor=colour if good else "none")

@@ -9,9 +9,14 @@ _REMEDY = (
 )
 
 
+def missing_libraries() -> str | None:
+    """Return a message with the remedy if a library is missing."""
+    missing = ", ".join(name for name in ("dolfinx", "petsc4py", "mpi4py") if find_spec(name) is None)
+    return f"pdeopt_fletcher needs DOLFINx, and this Python lacks {missing}. {_REMEDY}" if missing else None
+
+
 def require_stack() -> None:
-    """Load MPI, which must precede PETSc; raise `ImportError` with the remedy if a library is missing."""
-    missing = [name for name in ("dolfinx", "petsc4py", "mpi4py") if find_spec(name) is None]
-    if missing:
-        raise ImportError(f"pdeopt_fletcher needs DOLFINx, and this Python lacks {', '.join(missing)}. {_REMEDY}")
+    """Load MPI, which must precede PETSc; raise `ImportError` if a library is missing."""
+    if message := missing_libraries():
+        raise ImportError(message)
     import_module("mpi4py.MPI")

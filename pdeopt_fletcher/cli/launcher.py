@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+import time
 from pathlib import Path
 
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -19,11 +20,23 @@ def launch_rank() -> int:
     return _first_number(_RANKS, 0)
 
 
-def separate_copies(world_size: int, vendor: str) -> str | None:
-    """Explain the trouble if the launcher started several processes that MPI sees as unrelated."""
-    started = _first_number(_SIZES, 1)
-    if world_size > 1 or started == 1:
-        return None
+def start_mpi() -> str | None:
+    """Start MPI, or explain why the launcher's processes cannot form one job."""
+    import mpi4py
+
+    # MPICH aborts when it is started under Open MPI's launcher, so the vendor must be known first.
+    mpi4py.rc(initialize=False, finalize=True)
+    from mpi4py import MPI
+
+    vendor, started = MPI.get_vendor()[0], _first_number(_SIZES, 1)
+    if _SIZES[0] not in os.environ or vendor == "Open MPI":
+        if not MPI.Is_initialized():
+            MPI.Init_thread()
+        MPI.COMM_WORLD.Set_errhandler(MPI.ERRORS_RETURN)
+        if MPI.COMM_WORLD.size > 1 or started == 1:
+            return None
+    if launch_rank():
+        time.sleep(1)  # the launcher ends all copies with the first, and copy 0 has yet to explain
     own = shutil.which("mpirun", path=Path(sys.executable).parent) or f"the mpirun of {vendor}"
     return (
         f"the launcher started {started} separate copies instead of one job with {started} ranks, because it "

@@ -5,10 +5,10 @@ import sys
 import time
 import warnings
 
-from pdeopt_fletcher.cli.launcher import launch_rank, separate_copies
+from pdeopt_fletcher.cli.launcher import launch_rank, start_mpi
 from pdeopt_fletcher.cli.petsc_arguments import split_arguments
 from pdeopt_fletcher.errors import InputError
-from pdeopt_fletcher.stack import require_stack
+from pdeopt_fletcher.stack import missing_libraries
 
 SUCCESS, NO_SUCCESS, BAD_INPUT = 0, 1, 2
 
@@ -21,15 +21,11 @@ def main(arguments: list[str]) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    try:
-        require_stack()
-    except ImportError as error:
-        return _refuse(str(error), launch_rank())
+    if explanation := missing_libraries() or start_mpi():
+        return _refuse(explanation, launch_rank())
     from mpi4py import MPI
 
     rank = MPI.COMM_WORLD.rank
-    if explanation := separate_copies(MPI.COMM_WORLD.size, MPI.get_vendor()[0]):
-        return _refuse(explanation, launch_rank())
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"  # type: ignore[assignment]
     own, for_petsc = split_arguments(arguments)
     try:

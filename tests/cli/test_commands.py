@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import pytest
+from mpi4py import MPI
 from support import INVERSE_POISSON, ROOT, cli, environment, python_command, run_python
 
 from pdeopt_fletcher.cli import main, reproduce
@@ -146,6 +147,12 @@ def test_a_foreign_launcher_is_explained_by_its_first_copy(monkeypatch, capsys, 
         monkeypatch.setenv(rank, str(number))
         assert main.main(["burgers"]) == 2
         assert ("4 separate copies" in capsys.readouterr().err) == (number == 0)
+
+
+@pytest.mark.skipif(MPI.get_vendor()[0] == "Open MPI", reason="its launcher is not foreign here")
+def test_open_mpis_launcher_is_refused_before_mpich_aborts():
+    variables = {"OMPI_COMM_WORLD_SIZE": "3", "OMPI_COMM_WORLD_RANK": "0", "PMIX_RANK": "0", "PMIX_NAMESPACE": "1"}
+    assert_one_message(cli("burgers", **variables), "3 separate copies")
 
 
 def test_without_dolfinx_the_first_message_says_what_to_do():
