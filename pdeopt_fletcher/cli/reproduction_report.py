@@ -83,7 +83,13 @@ def markdown(runs: list[Run], *, quick: bool) -> str:
             ours, objective = ["FAILED"] * 3, run.status
         theirs = [steps(deltas), f"{infeasibility:.0e}", f"{optimality:.0e}"]
         rows.append([run.problem, *(f"{a} ({b})" for a, b in zip(ours, theirs, strict=True)), objective])
-    header = ["Problem", "The last δ of each decade, and its last iteration", "‖c‖", "‖g_σ‖", "Objective"]
+    header = [
+        "Problem",
+        "The last δ of each decade, and its last iteration",
+        "‖c‖",
+        "min(‖g_σ‖, ‖∇φ‖) (‖g_σ‖)",
+        "Objective",
+    ]
     return "\n".join([*lines, "### Regularisation", "", *_table(header, rows)])
 
 
@@ -130,5 +136,5 @@ def _plot(path: Path, runs: list[Run]) -> None:
         axes.set(title=problem, xlabel="η", xticks=ETAS, ylim=(0, None))
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("products with A and Aᵀ")
-    figure.axes[-1].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=100)
