@@ -4,6 +4,9 @@ Solve it:              python -m pdeopt_fletcher THIS_FILE.py --cells 64 --outpu
 Test its derivatives:  python -m pdeopt_fletcher check THIS_FILE.py
 """
 
+from mpi4py import MPI  # noqa: F401  (first: the binary DOLFINx finds its MPI library through it)
+
+# isort: split
 import numpy as np
 import ufl
 from dolfinx import fem

@@ -44,6 +44,7 @@ class Checkpoints:
         """Return numbers that another mesh, form or datum would change, and another partition would not.
 
         They are taken beside x, where c is more than round-off even if it is linear and homogeneous.
+        Their definition is part of the format.
         """
         self._x.array[:] = 0.98 * x
         self._x.array[: self._structure.constraints] *= 1.03
