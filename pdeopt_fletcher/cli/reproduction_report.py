@@ -1,7 +1,5 @@
 """Our figures beside the paper's, as Markdown, CSV and a plot."""
 
-import csv
-import io
 import itertools
 import math
 from dataclasses import dataclass
@@ -11,7 +9,7 @@ from matplotlib.figure import Figure
 
 from pdeopt_fletcher.cli.paper_tables import COLUMNS, DELTA_TABLE, ETAS, PDE_TABLES, RULES
 from pdeopt_fletcher.optimize.result import Result
-from pdeopt_fletcher.storage.files import write_text
+from pdeopt_fletcher.storage.files import write_csv, write_text
 
 FORMAT_VERSION = 1  # of the CSV files
 
@@ -93,15 +91,6 @@ def markdown(runs: list[Run], *, quick: bool) -> str:
     return "\n".join([*lines, "### Regularisation", "", *_table(header, rows)])
 
 
-def _csv(rows: list[dict[str, object]]) -> str:
-    text = io.StringIO()
-    rows = [{"format_version": FORMAT_VERSION} | row for row in rows]
-    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue()
-
-
 def write_reports(folder: Path, runs: list[Run], *, quick: bool) -> None:
     """Write tables.md, tables.csv, delta.csv and work.png."""
     write_text(folder / "tables.md", markdown(runs, quick=quick))
@@ -118,8 +107,8 @@ def write_reports(folder: Path, runs: list[Run], *, quick: bool) -> None:
         for source, deltas in (("ours", run.deltas or [(math.nan, 0)]), ("paper", DELTA_TABLE[run.problem][0])):
             shown = row if source == "ours" else {"problem": run.problem}
             delta_rows += [{**shown, "source": source, "delta": d, "last_iteration": k} for d, k in deltas]
-    write_text(folder / "tables.csv", _csv(pde_rows))
-    write_text(folder / "delta.csv", _csv(delta_rows))
+    for name, rows in (("tables.csv", pde_rows), ("delta.csv", delta_rows)):
+        write_csv(folder / name, [{"format_version": FORMAT_VERSION, **row} for row in rows])
     _plot(folder / "work.png", runs)
 
 

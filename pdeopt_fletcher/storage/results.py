@@ -1,13 +1,11 @@
 """The JSON summary, the CSV history and the output folder."""
 
-import csv
-import io
 import json
 import math
 import platform
 import shutil
 import sys
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +14,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pdeopt_fletcher.model import Problem
-from pdeopt_fletcher.optimize.result import Iteration, Result
+from pdeopt_fletcher.optimize.result import Result
 from pdeopt_fletcher.parallel import shared_errors
-from pdeopt_fletcher.storage.files import require_folder, write_text
+from pdeopt_fletcher.storage.files import require_folder, write_csv, write_text
 from pdeopt_fletcher.version import __version__
 
 FORMAT_VERSION = 1  # of the summary, and of the history beside it
@@ -64,14 +62,6 @@ def _versions() -> dict[str, str]:
     return versions | {name: str(sys.modules[name].__version__) for name in loaded}
 
 
-def _history_csv(history: list[Iteration]) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, [field.name for field in fields(Iteration)], lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(map(vars, history))
-    return text.getvalue()
-
-
 def prepare_folder(comm: MPI.Intracomm, folder: Path) -> None:
     """Check that results can be written, and finish a replacement that a crash cut short. Collective."""
     with shared_errors(comm, f"cannot write to the output folder {folder}"):
@@ -95,7 +85,7 @@ def write_folder(problem: Problem, folder: Path, result: Result, label: dict[str
             from pdeopt_fletcher.storage.picture import draw  # matplotlib takes long to import
 
             draw(staging / "solution.png", panels, result)
-            write_text(staging / "history.csv", _history_csv(result.history))
+            write_csv(staging / "history.csv", [vars(row) for row in result.history])
             files = sorted(path.name for path in staging.iterdir())
             write_text(staging / SUMMARY, to_json(summary(result, label) | {"files": files}))
             staging.replace(folder / _READY)
