@@ -100,19 +100,17 @@ class Options:
                 raise InputError("the split step and the state metric need a problem with a state and a control")
             if self.termination == "error" and self.augmented not in (None, "direct"):
                 raise InputError("the error bound needs a state Jacobian: use termination residual")
-        split = has_state and not self.paper and self.hessian != "b1"
+        tuned = has_state and not self.paper
+        split = tuned and self.hessian != "b1" and self.step != "full"
+        tuned_eta = 0.1 if split else 1e-2
         defaults: dict[str, Any] = {
             "step": "split" if split else "full",
-            "metric": "l2" if has_state and not self.paper else "euclidean",
+            "metric": "l2" if tuned else "euclidean",
             "hessian": "b2" if has_state or self.paper else None,  # then `PenaltyHessian` chooses
             "augmented": "lnlq" if has_state else "direct",
-            "termination": "error" if has_state and not self.paper and self.augmented in (None, "lnlq") else "residual",
-            "eta": 1e-8
-            if self.paper or not has_state
-            else 0.1
-            if (self.step or "split") == "split" and split
-            else 1e-2,
-            "max_iterations": 200 if split and self.step != "full" else 1000,
+            "termination": "error" if tuned and self.augmented in (None, "lnlq") else "residual",
+            "eta": tuned_eta if tuned else 1e-8,
+            "max_iterations": 200 if split else 1000,
         }
         missing = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         return replace(self, fixed_sigma=self.fixed_sigma or self.paper, **missing)

@@ -104,14 +104,12 @@ class Run:
         return [self._options.paper, self._options.step, self._options.metric]
 
     def _loop(self) -> Status:
-        method, first = self._method, 0
-        outcome = "start"
+        method, iteration, outcome = self._method, 0, "start"
         if self._history:
             last = self._history.pop()
-            first, outcome, method.products = last.iteration, last.outcome, last.cg_iterations
+            iteration, outcome, method.products = last.iteration, last.outcome, last.cg_iterations
         if self._options.verbose and self._comm.rank == 0:
             print(table.HEADER, flush=True)
-        iteration = first
         while not (status := self._record(iteration, outcome)):
             try:
                 outcome = method.iterate()
@@ -158,15 +156,15 @@ class Run:
                     stop = True
             stop = anywhere(self._comm, stop)
         assert options.max_iterations is not None
+        if measures.error <= 1:
+            return Status.CONVERGED
         reasons = {
-            Status.CONVERGED: measures.error <= 1,
-            method.ended or Status.STALLED: method.ended is not None,
             Status.INTERRUPTED: signalled,
             Status.STOPPED: stop,
             Status.TIME_LIMIT: timed_out,
             Status.ITERATION_LIMIT: iteration >= options.max_iterations,
         }
-        return next((status for status, applies in reasons.items() if applies), None)
+        return method.ended or next((status for status, applies in reasons.items() if applies), None)
 
     def _save(self, path: Path) -> None:
         state = {
