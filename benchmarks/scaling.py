@@ -22,8 +22,9 @@ def work(problem: str, cells: int, lower: float | None, upper: float | None, gra
     """Solve once, and print the record on rank 0. Collective."""
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     from benchmarks.cases import Case
-    from pdeopt_fletcher import profiling, solve
-    from pdeopt_fletcher.model import Needs
+    from pdeopt_fletcher import solve
+    from pdeopt_fletcher.core import profiling
+    from pdeopt_fletcher.core.model import Needs
 
     built = Case(problem, cells, grading=grading).build()
     built.bounds = (lower, upper)

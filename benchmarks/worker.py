@@ -23,7 +23,7 @@ def main(case_name: str, solver: str, gradient_tolerance: str, timeout: str = "0
     from benchmarks.cases import CASES
     from benchmarks.judge import judge
     from benchmarks.peers.common import NotApplicable
-    from pdeopt_fletcher.model import Needs
+    from pdeopt_fletcher.core.model import Needs
 
     case = CASES[case_name]
     problem = case.build()

@@ -7,19 +7,20 @@ line can start PETSc itself and a missing DOLFINx gets a message that says what 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pdeopt_fletcher.errors import InputError
+from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.version import __version__
 
 if TYPE_CHECKING:
-    from pdeopt_fletcher.checks import CheckReport, check_derivatives
+    from pdeopt_fletcher.core.model import Counts
+    from pdeopt_fletcher.core.status import Status
     from pdeopt_fletcher.fem.control_problem import ControlProblem
     from pdeopt_fletcher.fem.forward import boundary_dofs, solve_state
-    from pdeopt_fletcher.fem.mesh import TaggedMesh, box_mesh, bundled_mesh, read_mesh
     from pdeopt_fletcher.fem.observations import PointObservations
-    from pdeopt_fletcher.model import Counts
-    from pdeopt_fletcher.nonlinear import NonlinearProblem
-    from pdeopt_fletcher.optimize.result import Iteration, Result, Status
-    from pdeopt_fletcher.optimize.solve import estimate_threshold, solve
+    from pdeopt_fletcher.mesh import TaggedMesh, box_mesh, bundled_mesh, read_mesh
+    from pdeopt_fletcher.nlp.problem import NonlinearProblem
+    from pdeopt_fletcher.run.checks import CheckReport, check_derivatives
+    from pdeopt_fletcher.run.result import Iteration, Result
+    from pdeopt_fletcher.run.solve import estimate_threshold, solve
 
 __all__ = [
     "CheckReport",
@@ -44,22 +45,23 @@ __all__ = [
 ]
 
 _MODULES = {
-    "checks": ("CheckReport", "check_derivatives"),
+    "run.checks": ("CheckReport", "check_derivatives"),
     "fem.control_problem": ("ControlProblem",),
     "fem.forward": ("boundary_dofs", "solve_state"),
-    "fem.mesh": ("TaggedMesh", "box_mesh", "bundled_mesh", "read_mesh"),
+    "mesh": ("TaggedMesh", "box_mesh", "bundled_mesh", "read_mesh"),
     "fem.observations": ("PointObservations",),
-    "model": ("Counts",),
-    "nonlinear": ("NonlinearProblem",),
-    "optimize.result": ("Iteration", "Result", "Status"),
-    "optimize.solve": ("estimate_threshold", "solve"),
+    "core.model": ("Counts",),
+    "nlp.problem": ("NonlinearProblem",),
+    "core.status": ("Status",),
+    "run.result": ("Iteration", "Result"),
+    "run.solve": ("estimate_threshold", "solve"),
 }
 
 
 def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names:
-            from pdeopt_fletcher.stack import require_stack
+            from pdeopt_fletcher.core.stack import require_stack
 
             require_stack()
             return getattr(import_module(f"{__name__}.{module}"), name)

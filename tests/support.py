@@ -15,10 +15,10 @@ from mpi4py import MPI
 
 from pdeopt_fletcher import ControlProblem, boundary_dofs, box_mesh, solve_state
 from pdeopt_fletcher.cli.loading import ProblemFile
-from pdeopt_fletcher.model import Counts
-from pdeopt_fletcher.optimize.options import Options
-from pdeopt_fletcher.optimize.setup import create_points
-from pdeopt_fletcher.workspace import Workspace
+from pdeopt_fletcher.core.model import Counts
+from pdeopt_fletcher.core.workspace import Workspace
+from pdeopt_fletcher.run.options import Options
+from pdeopt_fletcher.run.parts import create_points
 
 ROOT = Path(__file__).resolve().parent.parent
 WORLD = MPI.COMM_WORLD

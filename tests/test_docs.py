@@ -8,7 +8,7 @@ from support import ROOT, run_python
 
 import pdeopt_fletcher
 from pdeopt_fletcher.cli.loading import built_in
-from pdeopt_fletcher.optimize.options import Options
+from pdeopt_fletcher.run.options import Options
 
 
 def page(name):

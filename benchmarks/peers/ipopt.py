@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from benchmarks.cases import Case
 from benchmarks.peers.common import Model, Solve
 from pdeopt_fletcher import ControlProblem
-from pdeopt_fletcher.model import CONSTRAINTS
+from pdeopt_fletcher.core.model import CONSTRAINTS
 
 SETTINGS = (
     "cyipopt with our assembly; exact sparse Jacobian and Hessian, constant ones declared; f and c divided by the "

@@ -11,9 +11,9 @@ from benchmarks.cases import Case
 from benchmarks.judge import TARGET
 from benchmarks.peers.common import Model, Solve
 from pdeopt_fletcher import ControlProblem
-from pdeopt_fletcher.errors import EvaluationError
+from pdeopt_fletcher.core.errors import EvaluationError
+from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES
 from pdeopt_fletcher.linalg.regularizer import Regularizer
-from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS, VARIABLES
 
 # The loosest CG tolerance and the number of Gauss–Newton iterations: the best of {0.5, 0.1, 0.01} × {0, 2, 5}.
 TUNED = {"poisson-boltzmann": (0.1, 2), "inverse-poisson": (0.1, 2), "semilinear-3d": (0.01, 0)}

@@ -3,7 +3,7 @@
 from benchmarks.cases import Case
 from benchmarks.peers.common import Solve
 from pdeopt_fletcher import ControlProblem, solve
-from pdeopt_fletcher.model import Needs
+from pdeopt_fletcher.core.model import Needs
 
 # The paper's test is absolute and Euclidean, so it loosens as the mesh is refined.
 _TOLERANCE = 1e-12

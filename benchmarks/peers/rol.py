@@ -12,7 +12,7 @@ from pyrol.pyrol.std import vector_double_t
 from benchmarks.cases import Case
 from benchmarks.peers.common import Model, NotApplicable, Solve
 from pdeopt_fletcher import ControlProblem
-from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS, VARIABLES
+from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES
 
 SETTINGS = (
     "Composite-step SQP with our assembly and exact Hessians, in lumped L² inner products. Augmented systems by "

@@ -5,8 +5,8 @@ from typing import Any, NoReturn
 
 from mpi4py import MPI
 
-from pdeopt_fletcher.errors import InputError
-from pdeopt_fletcher.optimize.options import CHOICES, suggestion
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.run.options import CHOICES, suggestion
 
 
 class HelpShown(Exception):
@@ -66,7 +66,8 @@ _METHOD = {
     "delta": (float, "first regularisation (default: only if the Jacobian is rank deficient)"),
     "delta_min": (float, "floor of the regularisation (default: 1e-7)"),
     "operators": (str, "keep sparse blocks, or apply form actions (default: assembled)"),
-    "state_solver": (str, "(default: auto, by size, dimension and rank count)"),
+    "state_solver": (str, "(default: auto, by the matrix, its size and the work counted in the run)"),
+    "feedback": (str, "let the control feed back on the state in the linear solves (default: auto, where it pays)"),
 }
 _STOPPING = {
     "tol": (float, "on infeasibility and optimality (default: 1e-8)"),

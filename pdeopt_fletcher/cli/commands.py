@@ -10,8 +10,6 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pdeopt_fletcher import profiling
-from pdeopt_fletcher.checks import check_derivatives
 from pdeopt_fletcher.cli import report
 from pdeopt_fletcher.cli.arguments import (
     SOLVER_OPTIONS,
@@ -23,14 +21,16 @@ from pdeopt_fletcher.cli.arguments import (
 from pdeopt_fletcher.cli.loading import ProblemFile, built_in, first_line
 from pdeopt_fletcher.cli.petsc_arguments import option_names
 from pdeopt_fletcher.cli.report import say
-from pdeopt_fletcher.errors import InputError
-from pdeopt_fletcher.fem.mesh import describe_mesh, require_mesh_fits
+from pdeopt_fletcher.core import profiling
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.parallel import anywhere, shared_errors
+from pdeopt_fletcher.core.status import Status
 from pdeopt_fletcher.fem.validation import require_real_scalars
-from pdeopt_fletcher.optimize.options import Options, suggestion
-from pdeopt_fletcher.optimize.result import Status
-from pdeopt_fletcher.optimize.solve import estimate_threshold, run
-from pdeopt_fletcher.parallel import anywhere, shared_errors
-from pdeopt_fletcher.storage import files, results
+from pdeopt_fletcher.mesh import describe_mesh, require_mesh_fits
+from pdeopt_fletcher.run.checks import check_derivatives
+from pdeopt_fletcher.run.options import Options, suggestion
+from pdeopt_fletcher.run.solve import estimate_threshold, run
+from pdeopt_fletcher.run.storage import files, results
 from pdeopt_fletcher.version import __version__
 
 _USAGE = """\
@@ -64,7 +64,7 @@ def dispatch(arguments: list[str], for_petsc: list[str]) -> bool:
             case "check":
                 return _check(rest, for_petsc)
             case "reproduce":
-                from pdeopt_fletcher.cli.reproduce import reproduce
+                from pdeopt_fletcher.cli.reproduce.command import reproduce
 
                 _refuse_unread(world, option_names(for_petsc), [])
                 return reproduce(rest)

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from pdeopt_fletcher.errors import InputError
-from pdeopt_fletcher.parallel import describe
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.parallel import describe
 
 _PATIENCE = 3.0  # seconds that a failed rank waits for the others
 _BAD_INPUT = 2

@@ -16,9 +16,9 @@ from typing import Any
 
 from pdeopt_fletcher.cli.arguments import Parser
 from pdeopt_fletcher.cli.guard import guarded
-from pdeopt_fletcher.errors import InputError
-from pdeopt_fletcher.optimize.options import suggestion
-from pdeopt_fletcher.resources import bundled
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.resources import bundled
+from pdeopt_fletcher.run.options import suggestion
 
 _MODULE = "pdeopt_fletcher_problem"
 _DESTINATION = "parameter "  # keeps a parameter apart from a solver option of the same name

@@ -7,8 +7,8 @@ import warnings
 
 from pdeopt_fletcher.cli.launcher import launch_rank, start_mpi
 from pdeopt_fletcher.cli.petsc_arguments import split_arguments
-from pdeopt_fletcher.errors import InputError
-from pdeopt_fletcher.stack import missing_libraries
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.stack import missing_libraries
 
 SUCCESS, NO_SUCCESS, BAD_INPUT = 0, 1, 2
 

@@ -2,8 +2,8 @@
 
 from mpi4py import MPI
 
-from pdeopt_fletcher.optimize.result import Result
-from pdeopt_fletcher.profiling import breakdown
+from pdeopt_fletcher.core.profiling import breakdown
+from pdeopt_fletcher.run.result import Result
 
 
 def say(text: str) -> None:

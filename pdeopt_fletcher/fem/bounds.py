@@ -8,9 +8,9 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from pdeopt_fletcher.errors import InputError
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.parallel import anywhere, shared_errors
 from pdeopt_fletcher.fem.dofs import Numbering
-from pdeopt_fletcher.parallel import anywhere, shared_errors
 
 type Bound = float | fem.Constant | fem.Function | None
 type Bounds = tuple[Bound, Bound] | list[tuple[Bound, Bound] | None] | None

@@ -9,7 +9,7 @@ from dolfinx import fem, jit
 from mpi4py import MPI
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from pdeopt_fletcher.parallel import shared_errors
+from pdeopt_fletcher.core.parallel import shared_errors
 
 # Neither -ffast-math, which hides NaN, nor -march=native, as unlike nodes may share the cache.
 _COMPILER_FLAGS = ["-O3", "-g0", "-fno-math-errno"]

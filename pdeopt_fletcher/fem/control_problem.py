@@ -12,7 +12,11 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from pdeopt_fletcher.errors import InputError
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.model import Counts, Needs, Structure
+from pdeopt_fletcher.core.parallel import sums
+from pdeopt_fletcher.core.profiling import ASSEMBLY
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.fem import validation
 from pdeopt_fletcher.fem.bounds import Bounds, nodal_bounds, pair_up, warn_if_not_binding
 from pdeopt_fletcher.fem.compilation import compile_form, derive, normalize
@@ -26,10 +30,6 @@ from pdeopt_fletcher.fem.output import write_fields
 from pdeopt_fletcher.fem.portable import export_fields, restore_fields
 from pdeopt_fletcher.fem.terms import faulty_terms
 from pdeopt_fletcher.fem.weights import control_weights, mass_diagonal
-from pdeopt_fletcher.model import Counts, Needs, Structure
-from pdeopt_fletcher.parallel import sums
-from pdeopt_fletcher.profiling import ASSEMBLY
-from pdeopt_fletcher.workspace import Workspace
 
 _built = itertools.count()
 
@@ -167,7 +167,7 @@ class ControlProblem:
         compiled_rows = [compile_form(self.comm, row, name) for row in rows]
         return compile_form(self.comm, form, name), [None, *compiled_rows], float(entry[1])
 
-    # The rest implements the protocol of pdeopt_fletcher.model.
+    # The rest implements the protocol of pdeopt_fletcher.core.model.
 
     def structure(self) -> Structure:
         problem, forms = self.discretization, self.discretization.forms

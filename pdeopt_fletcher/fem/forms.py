@@ -7,8 +7,8 @@ from functools import cached_property
 import ufl
 from dolfinx import fem
 
+from pdeopt_fletcher.core.model import Needs
 from pdeopt_fletcher.fem.compilation import add, compile_form, derive, normalize
-from pdeopt_fletcher.model import Needs
 
 type Fields = Sequence[fem.Function]
 type VectorForm = list[fem.Form | None]

@@ -9,15 +9,15 @@ from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 from petsc4py import PETSc
 
-from pdeopt_fletcher.errors import EvaluationError, InputError
+from pdeopt_fletcher.core.errors import EvaluationError, InputError
+from pdeopt_fletcher.core.model import CONSTRAINTS, Counts
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.fem import validation
 from pdeopt_fletcher.fem.dofs import Numbering, free_dofs
 from pdeopt_fletcher.fem.forms import Forms
 from pdeopt_fletcher.fem.matrices import Assembler
 from pdeopt_fletcher.fem.modes import state_structure
 from pdeopt_fletcher.linalg.state_solver import StateSolver
-from pdeopt_fletcher.model import CONSTRAINTS, Counts
-from pdeopt_fletcher.workspace import Workspace
 
 _MOST_STEPS = 100
 _SHORTEST = 1e-8

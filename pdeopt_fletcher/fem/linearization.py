@@ -8,14 +8,14 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Counts, Needs, StateLinearization
+from pdeopt_fletcher.core.parallel import anywhere
+from pdeopt_fletcher.core.profiling import ASSEMBLY
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.fem.dofs import Numbering
 from pdeopt_fletcher.fem.forms import Forms, MatrixForm, VectorForm
 from pdeopt_fletcher.fem.matrices import Assembler
 from pdeopt_fletcher.fem.observations import PointMisfit
-from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS, VARIABLES, Counts, Needs, StateLinearization
-from pdeopt_fletcher.parallel import anywhere
-from pdeopt_fletcher.profiling import ASSEMBLY
-from pdeopt_fletcher.workspace import Workspace
 
 
 @dataclass

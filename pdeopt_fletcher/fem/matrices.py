@@ -6,12 +6,12 @@ import numpy as np
 from dolfinx import cpp, fem
 from petsc4py import PETSc
 
-from pdeopt_fletcher.errors import EvaluationError
+from pdeopt_fletcher.core.errors import EvaluationError
+from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS
+from pdeopt_fletcher.core.profiling import ASSEMBLY
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.fem.dofs import Numbering
 from pdeopt_fletcher.fem.forms import Block, MatrixForm
-from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS
-from pdeopt_fletcher.profiling import ASSEMBLY
-from pdeopt_fletcher.workspace import Workspace
 
 
 class Assembler:

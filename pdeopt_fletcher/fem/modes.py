@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 from dolfinx import fem
 
+from pdeopt_fletcher.core.model import StateStructure
+from pdeopt_fletcher.core.parallel import anywhere
 from pdeopt_fletcher.fem.dofs import Numbering
 from pdeopt_fletcher.fem.forms import Forms
-from pdeopt_fletcher.model import StateStructure
-from pdeopt_fletcher.parallel import anywhere
 
 
 def state_structure(forms: Forms, states: Numbering) -> StateStructure:

@@ -9,8 +9,8 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from pdeopt_fletcher.errors import InputError
-from pdeopt_fletcher.parallel import shared_errors
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.parallel import shared_errors
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx import fem, io
 from dolfinx.mesh import Mesh
 
+from pdeopt_fletcher.core.panel import Panel
+from pdeopt_fletcher.core.parallel import maxima, sums
 from pdeopt_fletcher.fem.observations import locate
-from pdeopt_fletcher.parallel import maxima, sums
-from pdeopt_fletcher.storage.panel import Panel
 
 _SAMPLES = {1: 1200, 2: 300}  # along the longer side of a line or a picture
 _MOST_DOTS = 20_000

@@ -6,10 +6,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from pdeopt_fletcher.core.parallel import sums
+from pdeopt_fletcher.core.taylor import PASSING_ORDER, taylor_order
 from pdeopt_fletcher.fem.compilation import compile_form
 from pdeopt_fletcher.fem.linearization import Discretization
-from pdeopt_fletcher.parallel import sums
-from pdeopt_fletcher.taylor import PASSING_ORDER, taylor_order
 
 _MOST_TERMS = 24  # each costs two compilations
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}

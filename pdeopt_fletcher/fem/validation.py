@@ -12,8 +12,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from pdeopt_fletcher.errors import InputError
-from pdeopt_fletcher.parallel import anywhere
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.parallel import anywhere
 
 
 def require_real_scalars() -> None:

@@ -8,9 +8,9 @@ from dolfinx import fem, la
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
+from pdeopt_fletcher.core.parallel import maxima, sums
 from pdeopt_fletcher.fem.compilation import compile_form
 from pdeopt_fletcher.fem.dofs import owned_size
-from pdeopt_fletcher.parallel import maxima, sums
 
 # A basis function that vanishes on a facet leaves at most squared round-off there.
 _VANISHING = 1e-26

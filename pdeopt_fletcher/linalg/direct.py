@@ -5,14 +5,14 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.errors import EvaluationError, RankDeficientError
+from pdeopt_fletcher.core.errors import EvaluationError, RankDeficientError
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Linearization, Structure
+from pdeopt_fletcher.core.parallel import anywhere
+from pdeopt_fletcher.core.profiling import SETUP, STATE_SOLVE
+from pdeopt_fletcher.core.workspace import Workspace, noise, petsc_options
 from pdeopt_fletcher.linalg.augmented import PREFIX
 from pdeopt_fletcher.linalg.factorization import factorization_options, reset
 from pdeopt_fletcher.linalg.metric import Metric
-from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES, Linearization, Structure
-from pdeopt_fletcher.parallel import anywhere
-from pdeopt_fletcher.profiling import SETUP, STATE_SOLVE
-from pdeopt_fletcher.workspace import Workspace, noise, petsc_options
 
 _LAYOUT = "factorized"
 _RANK_TOLERANCE = 1e-7  # the least singular value of J, with rows of unit length, that counts as full rank

@@ -6,10 +6,10 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pdeopt_fletcher.errors import InputError
-from pdeopt_fletcher.model import VARIABLES, Structure
-from pdeopt_fletcher.parallel import anywhere, sum_array
-from pdeopt_fletcher.workspace import Workspace
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.model import VARIABLES, Structure
+from pdeopt_fletcher.core.parallel import anywhere, sum_array
+from pdeopt_fletcher.core.workspace import Workspace
 
 
 class NullSpaceProjector:

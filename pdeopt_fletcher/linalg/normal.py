@@ -4,11 +4,11 @@ import math
 
 from petsc4py import PETSc
 
-from pdeopt_fletcher.errors import EvaluationError
+from pdeopt_fletcher.core.errors import EvaluationError
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Linearization, StateLinearization
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.metric import Metric
 from pdeopt_fletcher.linalg.state_solver import StateSolvers
-from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES, Linearization, StateLinearization
-from pdeopt_fletcher.workspace import Workspace
 
 
 class NormalOperator:

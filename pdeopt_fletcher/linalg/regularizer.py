@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.errors import EvaluationError
+from pdeopt_fletcher.core.errors import EvaluationError
+from pdeopt_fletcher.core.model import CONTROLS, Counts, StateStructure
+from pdeopt_fletcher.core.parallel import sums
+from pdeopt_fletcher.core.profiling import CONTROL_SOLVE
+from pdeopt_fletcher.core.workspace import Workspace, noise, petsc_options
 from pdeopt_fletcher.linalg.state_solver import StateSolver
-from pdeopt_fletcher.model import CONTROLS, Counts, StateStructure
-from pdeopt_fletcher.parallel import sums
-from pdeopt_fletcher.profiling import CONTROL_SOLVE
-from pdeopt_fletcher.workspace import Workspace, noise, petsc_options
 
 PREFIX = "control_"
 _SHIFT = 1e-6  # of the reduced Hessian's curvature, in units of the mass, where R would be singular

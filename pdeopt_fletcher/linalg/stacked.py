@@ -3,9 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.normal import NormalOperator, StatePreconditioner
-from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES
-from pdeopt_fletcher.workspace import Workspace
 
 
 class _Blocks:

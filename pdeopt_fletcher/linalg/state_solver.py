@@ -6,12 +6,12 @@ from enum import Enum, auto
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.errors import EvaluationError
+from pdeopt_fletcher.core.errors import EvaluationError
+from pdeopt_fletcher.core.model import CONSTRAINTS, Counts, StateLinearization, StateStructure
+from pdeopt_fletcher.core.parallel import sum_array, sums
+from pdeopt_fletcher.core.profiling import SETUP, STATE_SOLVE
+from pdeopt_fletcher.core.workspace import Workspace, noise, petsc_options
 from pdeopt_fletcher.linalg.factorization import factorization_options, prefers_native, reset
-from pdeopt_fletcher.model import CONSTRAINTS, Counts, StateLinearization, StateStructure
-from pdeopt_fletcher.parallel import sum_array, sums
-from pdeopt_fletcher.profiling import SETUP, STATE_SOLVE
-from pdeopt_fletcher.workspace import Workspace, noise, petsc_options
 
 PREFIX = "state_"
 

@@ -7,9 +7,9 @@ import math
 
 from petsc4py import PETSc
 
-from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.penalty.point import PenaltyPoint
-from pdeopt_fletcher.workspace import Workspace
 
 _CHORD_STEPS = 3
 _CONTRACTION = 0.9

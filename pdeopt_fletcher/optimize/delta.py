@@ -2,10 +2,10 @@
 
 import math
 
-from pdeopt_fletcher.errors import RankDeficientError
-from pdeopt_fletcher.optimize.options import Options
-from pdeopt_fletcher.optimize.region import Region
+from pdeopt_fletcher.core.errors import RankDeficientError
 from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.run.options import Options
+from pdeopt_fletcher.subproblem.region import Region
 
 _FIRST = 1e-2
 _FLOOR = 1e-7  # δ² must stay above round-off in the augmented system

@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.core.workspace import Workspace, dots
 from pdeopt_fletcher.optimize.measures import Measures
-from pdeopt_fletcher.optimize.region import Region
-from pdeopt_fletcher.optimize.steihaug import Steihaug
 from pdeopt_fletcher.optimize.steps import Proposal
-from pdeopt_fletcher.optimize.subproblem import Subproblem
 from pdeopt_fletcher.penalty.hessian import PenaltyHessian
 from pdeopt_fletcher.penalty.point import PenaltyPoint
-from pdeopt_fletcher.workspace import Workspace, dots
+from pdeopt_fletcher.subproblem.region import Region
+from pdeopt_fletcher.subproblem.steihaug import Steihaug
+from pdeopt_fletcher.subproblem.tron import Subproblem
 
 _DIRECTIONS = 120  # that CG keeps
 

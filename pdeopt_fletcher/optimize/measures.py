@@ -7,13 +7,13 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.errors import EvaluationError
-from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS, VARIABLES, Structure
-from pdeopt_fletcher.optimize.region import Region
-from pdeopt_fletcher.parallel import maxima
+from pdeopt_fletcher.core.errors import EvaluationError
+from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Structure
+from pdeopt_fletcher.core.parallel import maxima
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.penalty.hessian import NullSpace
 from pdeopt_fletcher.penalty.point import PenaltyPoint
-from pdeopt_fletcher.workspace import Workspace
+from pdeopt_fletcher.subproblem.region import Region
 
 # A solution at zero has no size of its own; it counts as this fraction of the largest iterate.
 _VANISHING = 1e-6

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 
-from pdeopt_fletcher.errors import EvaluationError
-from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES
-from pdeopt_fletcher.parallel import anywhere, sums
+from pdeopt_fletcher.core.errors import EvaluationError
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.core.parallel import anywhere, sums
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.penalty.point import PenaltyPoint
-from pdeopt_fletcher.workspace import Workspace
 
 _TOLERANCE = 1e-3  # of an iterative solve
 _KEEP_FACTORS = 0.1  # while the corrections shrink by this

@@ -2,9 +2,9 @@
 
 import math
 
-from pdeopt_fletcher.model import VARIABLES
+from pdeopt_fletcher.core.model import VARIABLES
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.penalty.point import PenaltyPoint
-from pdeopt_fletcher.workspace import Workspace
 
 _EXCESSIVE = 100.0  # σ falls when it is this many times the curvature
 _MOST_FALLS = 20  # σ must settle for the trust region to converge

@@ -6,17 +6,17 @@ from functools import partial
 
 from petsc4py import PETSc
 
+from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES
+from pdeopt_fletcher.core.parallel import sums
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.regularizer import Regularizer
-from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS, VARIABLES
 from pdeopt_fletcher.optimize.measures import Measures
-from pdeopt_fletcher.optimize.region import RegularizedRegion
-from pdeopt_fletcher.optimize.steihaug import Steihaug
 from pdeopt_fletcher.optimize.steps import Proposal
-from pdeopt_fletcher.optimize.subproblem import ModelStep, Subproblem
-from pdeopt_fletcher.parallel import sums
 from pdeopt_fletcher.penalty.hessian import NullSpace
 from pdeopt_fletcher.penalty.point import PenaltyPoint
-from pdeopt_fletcher.workspace import Workspace
+from pdeopt_fletcher.subproblem.region import RegularizedRegion
+from pdeopt_fletcher.subproblem.steihaug import Steihaug
+from pdeopt_fletcher.subproblem.tron import ModelStep, Subproblem
 
 _DIRECTIONS = 60  # that CG keeps
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from pdeopt_fletcher.errors import EvaluationError, RankDeficientError
+from pdeopt_fletcher.core.errors import EvaluationError, RankDeficientError
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.optimize.correction import Correction
 from pdeopt_fletcher.optimize.measures import Judge, Measures
 from pdeopt_fletcher.optimize.newton import StateNewton
-from pdeopt_fletcher.optimize.options import Options
 from pdeopt_fletcher.optimize.radius import ACCEPT
 from pdeopt_fletcher.optimize.steps import Proposal
 from pdeopt_fletcher.penalty.point import PenaltyPoint
-from pdeopt_fletcher.workspace import Workspace
+from pdeopt_fletcher.run.options import Options
 
 # Changes of φ, relative to the magnitude of its terms.
 _ROUND_OFF = 1e-14  # a smaller one means nothing

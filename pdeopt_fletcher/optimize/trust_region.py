@@ -6,26 +6,26 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pdeopt_fletcher.errors import EvaluationError
-from pdeopt_fletcher.model import VARIABLES, Counts, Problem, Structure
+from pdeopt_fletcher.core.errors import EvaluationError
+from pdeopt_fletcher.core.model import VARIABLES, Counts, Problem, Structure
+from pdeopt_fletcher.core.profiling import stage
+from pdeopt_fletcher.core.status import Status
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.optimize.delta import DeltaControl
 from pdeopt_fletcher.optimize.full_step import FullStep
 from pdeopt_fletcher.optimize.measures import GeneralJudge, Judge, PaperJudge, StateJudge
 from pdeopt_fletcher.optimize.newton import StateNewton
-from pdeopt_fletcher.optimize.options import Options
 from pdeopt_fletcher.optimize.radius import next_radius, tron_radius
-from pdeopt_fletcher.optimize.region import Region
 from pdeopt_fletcher.optimize.restoration import Restoration
-from pdeopt_fletcher.optimize.result import Status
-from pdeopt_fletcher.optimize.setup import balance_metric, create_points
 from pdeopt_fletcher.optimize.sigma import SigmaControl
 from pdeopt_fletcher.optimize.split_step import SplitStep
 from pdeopt_fletcher.optimize.steps import Proposal, Step
 from pdeopt_fletcher.optimize.trial import Referee, Verdict, noise_level
 from pdeopt_fletcher.optimize.watchdog import Trend, Watchdog
 from pdeopt_fletcher.penalty.hessian import NullSpace, PenaltyHessian
-from pdeopt_fletcher.profiling import stage
-from pdeopt_fletcher.workspace import Workspace
+from pdeopt_fletcher.run.options import Options
+from pdeopt_fletcher.run.parts import balance_metric, create_points
+from pdeopt_fletcher.subproblem.region import Region
 
 _MOST_REJECTIONS = 30  # in a row
 _MOST_IDLE = 5  # rejected steps in a row whose effect is lost in noise; an accepted one counts a fifth

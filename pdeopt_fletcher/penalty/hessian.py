@@ -3,9 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.model import CONSTRAINTS, CONTROLS, VARIABLES
+from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.penalty.point import PenaltyPoint
-from pdeopt_fletcher.workspace import Workspace
 
 
 class PenaltyHessian:

@@ -17,11 +17,8 @@ from typing import Literal, cast
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.errors import EvaluationError
-from pdeopt_fletcher.linalg.augmented import AugmentedSolver
-from pdeopt_fletcher.linalg.metric import Metric
-from pdeopt_fletcher.linalg.state_solver import StateSolver, StateSolvers
-from pdeopt_fletcher.model import (
+from pdeopt_fletcher.core.errors import EvaluationError
+from pdeopt_fletcher.core.model import (
     CONSTRAINTS,
     VARIABLES,
     Linearization,
@@ -29,8 +26,11 @@ from pdeopt_fletcher.model import (
     StateLinearization,
     Structure,
 )
-from pdeopt_fletcher.parallel import sums
-from pdeopt_fletcher.workspace import Workspace, dots
+from pdeopt_fletcher.core.parallel import sums
+from pdeopt_fletcher.core.workspace import Workspace, dots
+from pdeopt_fletcher.linalg.augmented import AugmentedSolver
+from pdeopt_fletcher.linalg.metric import Metric
+from pdeopt_fletcher.linalg.state_solver import StateSolver, StateSolvers
 
 
 @dataclass

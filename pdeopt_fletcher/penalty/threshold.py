@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.core.workspace import Workspace, noise
 from pdeopt_fletcher.penalty.point import PenaltyPoint
-from pdeopt_fletcher.workspace import Workspace, noise
 
 
 def threshold(workspace: Workspace, point: PenaltyPoint, tolerance: float, most: int = 200) -> float:

@@ -11,10 +11,11 @@ import pytest
 from mpi4py import MPI
 from support import INVERSE_POISSON, ROOT, cli, environment, python_command, run_python
 
-from pdeopt_fletcher.cli import main, reproduce
+from pdeopt_fletcher.cli import main
 from pdeopt_fletcher.cli.commands import dispatch
 from pdeopt_fletcher.cli.petsc_arguments import split_arguments
-from pdeopt_fletcher.errors import InputError
+from pdeopt_fletcher.cli.reproduce import command as reproduce
+from pdeopt_fletcher.core.errors import InputError
 
 SLOW_PROBLEM = """
 import time

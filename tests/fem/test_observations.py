@@ -6,8 +6,8 @@ from dolfinx import fem
 from support import assemble_problem, square
 
 from pdeopt_fletcher import InputError, PointObservations, check_derivatives, solve
+from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.fem.observations import PointMisfit
-from pdeopt_fletcher.parallel import sums
 
 pytestmark = pytest.mark.ranks
 

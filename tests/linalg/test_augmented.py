@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from petsc4py import PETSc
 from support import curved_problem, dense, penalty_points, randomize
 
-from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES
-from pdeopt_fletcher.workspace import petsc_options
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.core.workspace import petsc_options
 
 
 @pytest.fixture(scope="module")

@@ -5,11 +5,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from support import WORLD
 
-from pdeopt_fletcher.errors import EvaluationError
+from pdeopt_fletcher.core.errors import EvaluationError
+from pdeopt_fletcher.core.model import CONSTRAINTS, Counts, StateStructure
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.factorization import factorization_options
 from pdeopt_fletcher.linalg.state_solver import StateSolver
-from pdeopt_fletcher.model import CONSTRAINTS, Counts, StateStructure
-from pdeopt_fletcher.workspace import Workspace
 
 pytestmark = pytest.mark.ranks
 SIZE = 600

@@ -9,7 +9,7 @@ import ufl
 from support import curved_problem, dense, penalty_points, randomize
 
 from pdeopt_fletcher import estimate_threshold, solve
-from pdeopt_fletcher.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
 from pdeopt_fletcher.penalty.hessian import PenaltyHessian
 
 METRICS = ["euclidean", "l2", "state"]

@@ -1,0 +1,65 @@
+"""The `reproduce` command: every run behind the paper's tables."""
+
+import itertools
+from pathlib import Path
+
+from mpi4py import MPI
+from tqdm import tqdm
+
+from pdeopt_fletcher.cli.arguments import Parser
+from pdeopt_fletcher.cli.loading import ProblemFile
+from pdeopt_fletcher.cli.report import say
+from pdeopt_fletcher.cli.reproduce.paper_tables import DELTA_TABLE, ETAS, PDE_TABLES, RULES
+from pdeopt_fletcher.cli.reproduce.report import Run, markdown, write_reports
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.parallel import anywhere, describe, shared_errors
+from pdeopt_fletcher.core.status import Status
+from pdeopt_fletcher.run.options import Options
+from pdeopt_fletcher.run.solve import solve
+from pdeopt_fletcher.run.storage.files import require_folder
+
+_QUICK_CELLS = {"burgers": 64, "inverse-poisson": 16, "poisson-boltzmann": 24}
+
+
+def reproduce(arguments: list[str]) -> bool:
+    """Run the tables, write the reports, and tell whether every run converged. Collective."""
+    parser = Parser("reproduce", description="Run the four tables of the paper, and set our figures beside its own.")
+    parser.add_argument("--quick", action="store_true", help="coarser meshes than the paper's")
+    parser.add_argument(
+        "--output", type=Path, default=Path("reproduction"), metavar="DIR", help="(default: reproduction)"
+    )
+    parser.add_argument("--max-iterations", type=int, metavar="K", help="of each run (default: 1000)")
+    values = parser.parse(arguments)
+    Options(max_iterations=values.max_iterations)
+    world = MPI.COMM_WORLD
+    context = f"cannot write to the output folder {values.output}"
+    with shared_errors(world, context):
+        if world.rank == 0:
+            require_folder(values.output)
+
+    runs = [Run(*cell) for cell in itertools.product(PDE_TABLES, RULES, ETAS)] + [Run(name) for name in DELTA_TABLE]
+    say("Compiling forms as they are needed, which is slow only the first time ...")
+    for run in (progress := tqdm(runs, unit="run", disable=world.rank > 0)):
+        progress.set_description(run.problem)
+        _execute(run, quick=values.quick, max_iterations=values.max_iterations)
+        if anywhere(world, run.status == Status.INTERRUPTED):
+            break
+    progress.close()
+    say(markdown(runs, quick=values.quick))
+    with shared_errors(world, context):
+        if world.rank == 0:
+            write_reports(values.output, runs, quick=values.quick)
+    say(f"The tables and the plot are in {values.output}.")
+    return all(run.status == Status.CONVERGED for run in runs)
+
+
+def _execute(run: Run, *, quick: bool, max_iterations: int | None) -> None:
+    try:
+        source = ProblemFile(run.problem)
+        parameters = {"cells": _QUICK_CELLS[run.problem]} if quick and run.rule else {}
+        settings = {"eta": run.eta, "termination": run.rule} if run.rule else {}
+        with source.build(**parameters) as problem:
+            run.result = solve(problem, paper=True, max_iterations=max_iterations, **source.paper_options, **settings)
+        run.status = run.result.status.value
+    except (InputError, ArithmeticError, RuntimeError) as error:
+        run.status = describe(error)

@@ -1,0 +1,1 @@
+"""The problem protocol, and what every layer shares."""

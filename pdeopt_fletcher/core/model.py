@@ -1,0 +1,224 @@
+"""The problem protocol: minimise f(x) subject to c(x) = 0, on distributed PETSc vectors.
+
+A PDE problem has x = (u, z). Each rank stores its states u first and its controls z after them,
+and there is one constraint for each state. docs/method.md has the notation.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pdeopt_fletcher.core.profiling import PRODUCT
+from pdeopt_fletcher.core.workspace import Workspace
+
+# Names of the vector layouts. States and multipliers share the layout of the constraints.
+VARIABLES, CONSTRAINTS, CONTROLS = "variables", "constraints", "controls"
+
+
+@dataclass
+class Counts:
+    """Operations done so far, those inside Krylov solves included.
+
+    Attributes:
+        hessian_products: Products with a second derivative of the objective or the constraints.
+        jacobian_products: Products with the constraint Jacobian J or its control block.
+        adjoint_products: Products with their transposes.
+        state_solves: Solves with the state Jacobian or its transpose.
+        factorizations: Sparse factorisations and multigrid hierarchies built.
+    """
+
+    hessian_products: int = 0
+    jacobian_products: int = 0
+    adjoint_products: int = 0
+    state_solves: int = 0
+    factorizations: int = 0
+
+    def __getitem__(self, name: str) -> int:
+        return vars(self)[name]
+
+
+@dataclass(frozen=True)
+class StateStructure:
+    """What a solver can exploit in a PDE constraint."""
+
+    dimension: int
+    constant_jacobian: bool  # J_u never changes
+    linear_in_state: bool  # J_u does not depend on u
+    constant_regularizer: bool  # the control block of ∇²f never changes
+    block_size: int = 1
+    # The local rows of the vectors that multigrid must represent on every level.
+    smooth_modes: Callable[[], np.ndarray] | None = None
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What does not change during a solve. Arrays hold this rank's entries."""
+
+    start: np.ndarray
+    constraints: int
+    weights: np.ndarray  # the diagonal mass matrix
+    lower: np.ndarray | None = None  # both bounds or neither
+    upper: np.ndarray | None = None
+    linear_rows: np.ndarray | None = None  # the explicit constraints are linear_rows @ x = linear_values
+    linear_values: np.ndarray | None = None
+    linear: bool = False  # c is affine
+    quadratic: bool = False  # c is affine and f is quadratic
+    state: StateStructure | None = None
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Which derivatives a solve will ask for, so that they are prepared before it starts."""
+
+    assembled: bool = True
+    jacobian_entries: bool = False
+    curvature_rows: bool = False
+
+
+class Linearization(ABC):
+    """The derivatives at one point. Its methods are collective, and products are counted here."""
+
+    gradient: PETSc.Vec
+
+    def __init__(self, counts: Counts) -> None:
+        self.counts = counts
+
+    @abstractmethod
+    def move_to(self, x: PETSc.Vec) -> None:
+        """Evaluate the gradient and the Jacobian at x, or raise `EvaluationError`."""
+
+    @abstractmethod
+    def set_multiplier(self, y: PETSc.Vec) -> None:
+        """Evaluate H, the Hessian of f − yᵀc, or raise `EvaluationError`."""
+
+    @abstractmethod
+    def jacobian_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return this rank's rows of J as local rows, global columns and values."""
+
+    def jacobian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = J s."""
+        self.counts.jacobian_products += 1
+        with PRODUCT:
+            self._jacobian(s, out)
+
+    def adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = Jᵀy."""
+        self.counts.adjoint_products += 1
+        with PRODUCT:
+            self._adjoint(y, out)
+
+    def hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = H s."""
+        self.counts.hessian_products += 1
+        with PRODUCT:
+            self._hessian(s, out)
+
+    def curvature(self, w: PETSc.Vec, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = T(w) s = Σ wᵢ ∇²cᵢ s."""
+        self.counts.hessian_products += 1
+        with PRODUCT:
+            self._curvature(w, s, out)
+
+    def curvature_rows(self, a: PETSc.Vec, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = S(a) s, whose entries are aᵀ ∇²cᵢ s."""
+        self.counts.hessian_products += 1
+        with PRODUCT:
+            self._curvature_rows(a, s, out)
+
+    @abstractmethod
+    def _jacobian(self, s: PETSc.Vec, out: PETSc.Vec) -> None: ...
+
+    @abstractmethod
+    def _adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None: ...
+
+    @abstractmethod
+    def _hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None: ...
+
+    @abstractmethod
+    def _curvature(self, w: PETSc.Vec, s: PETSc.Vec, out: PETSc.Vec) -> None: ...
+
+    @abstractmethod
+    def _curvature_rows(self, a: PETSc.Vec, s: PETSc.Vec, out: PETSc.Vec) -> None: ...
+
+
+class StateLinearization(Linearization):
+    """The derivatives of a problem with a state and a control.
+
+    Attributes:
+        state_jacobian: J_u.
+        state_version: Equal between linearizations with the same J_u, and larger for a later one.
+    """
+
+    state_jacobian: PETSc.Mat
+    state_version: int
+
+    @abstractmethod
+    def move_state_jacobian(self, x: PETSc.Vec) -> None:
+        """Do the part of `move_to` that evaluates J_u."""
+
+    @abstractmethod
+    def regularizer(self) -> PETSc.Mat | None:
+        """Return the control block of ∇²f, or None where it vanishes. Follows `set_multiplier`."""
+
+    def control_jacobian(self, p: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = J_z p."""
+        self.counts.jacobian_products += 1
+        with PRODUCT:
+            self._control_jacobian(p, out)
+
+    def objective_hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = ∇²f s. Follows `set_multiplier`."""
+        self.counts.hessian_products += 1
+        with PRODUCT:
+            self._objective_hessian(s, out)
+
+    def control_adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = J_zᵀy."""
+        self.counts.adjoint_products += 1
+        with PRODUCT:
+            self._control_adjoint(y, out)
+
+    @abstractmethod
+    def _objective_hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None: ...
+
+    @abstractmethod
+    def _control_jacobian(self, p: PETSc.Vec, out: PETSc.Vec) -> None: ...
+
+    @abstractmethod
+    def _control_adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None: ...
+
+
+class Problem(Protocol):
+    """The mathematics of a problem. Every method is collective.
+
+    Attributes:
+        constraint_name: What error messages call c.
+    """
+
+    comm: MPI.Intracomm
+    constraint_name: str
+
+    def structure(self) -> Structure:
+        """Describe the problem, with its current values as the start."""
+
+    def objective_at(self, x: PETSc.Vec) -> float:
+        """Return f(x), which need not be finite."""
+
+    def constraints_at(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = c(x), which need not be finite."""
+
+    def linearizations(self, workspace: Workspace, counts: Counts, needs: Needs, copies: int) -> list[Any]:
+        """Return independent `Linearization`s, which may share what never changes."""
+
+
+def define_layouts(workspace: Workspace, structure: Structure) -> None:
+    """Name the vector layouts of a problem. Collective."""
+    workspace.define(VARIABLES, structure.start.size)
+    workspace.define(CONSTRAINTS, structure.constraints)
+    if structure.state:
+        workspace.define(CONTROLS, structure.start.size - structure.constraints)

@@ -1,0 +1,74 @@
+"""Agreement between ranks: fused reductions, and errors that reach every rank."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import SupportsFloat
+
+import numpy as np
+from mpi4py import MPI
+
+from pdeopt_fletcher.core.errors import EvaluationError, InputError
+from pdeopt_fletcher.core.profiling import REDUCTION
+
+
+def _reduce(comm: MPI.Intracomm, values: np.ndarray, operation: MPI.Op) -> np.ndarray:
+    if comm.size > 1:
+        with REDUCTION:
+            comm.Allreduce(MPI.IN_PLACE, values, operation)
+    return values
+
+
+def sum_array(comm: MPI.Intracomm, values: np.ndarray) -> np.ndarray:
+    """Sum an array over the ranks, entry by entry. Collective."""
+    return _reduce(comm, np.array(values, dtype=float, order="C"), MPI.SUM)
+
+
+def sums(comm: MPI.Intracomm, *values: SupportsFloat) -> list[float]:
+    """Sum each value over the ranks in one reduction. Collective."""
+    return _reduce(comm, np.array(values, dtype=float), MPI.SUM).tolist()
+
+
+def maxima(comm: MPI.Intracomm, *values: SupportsFloat) -> list[float]:
+    """Take each value's maximum over the ranks in one reduction. Collective."""
+    return _reduce(comm, np.array(values, dtype=float), MPI.MAX).tolist()
+
+
+def anywhere(comm: MPI.Intracomm, condition: bool | np.bool_) -> bool:
+    """Tell whether the condition holds on some rank. Collective."""
+    return maxima(comm, float(condition))[0] > 0
+
+
+@contextmanager
+def shared_errors(comm: MPI.Intracomm, context: str = "") -> Iterator[None]:
+    """Turn an exception on any rank into one `InputError` on all. Collective.
+
+    The body must not communicate: a rank that left it early would be waited for.
+
+    Args:
+        comm: The ranks that enter the block.
+        context: Put before the message, such as "cannot read mesh.msh".
+    """
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    if not anywhere(comm, failure is not None):
+        return
+    messages = comm.allgather(None if failure is None else describe(failure))
+    message = next(text for text in messages if text is not None)
+    raise InputError(f"{context}: {message}" if context else message) from failure
+
+
+def reaches_all_ranks(comm: MPI.Intracomm, error: BaseException | None) -> bool:
+    """Tell whether all ranks are leaving a block together, so that it may clean up collectively."""
+    return error is None or comm.size == 1 or isinstance(error, InputError | EvaluationError)
+
+
+def describe(error: BaseException) -> str:
+    """Word an exception as one message."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    return f"{type(error).__name__}: {error}"

@@ -1,0 +1,47 @@
+"""Why a solve ends."""
+
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    """Why a solve ended. Only `CONVERGED` is a success."""
+
+    CONVERGED = "converged"
+    ITERATION_LIMIT = "iteration_limit"
+    TIME_LIMIT = "time_limit"
+    INTERRUPTED = "interrupted"
+    STOPPED = "stopped"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    STALLED = "stalled"
+    LINEAR_SOLVER_FAILED = "linear_solver_failed"
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The solution is feasible and stationary.",
+    Status.ITERATION_LIMIT: "The iteration limit was reached. Raise it, or start nearer the solution.",
+    Status.TIME_LIMIT: "The time limit was reached. Resume from the checkpoint, or allow more time.",
+    Status.INTERRUPTED: "A signal ended the run. Resume from the checkpoint.",
+    Status.STOPPED: "The callback asked to stop. Solve again to go on from here.",
+    Status.INFEASIBLE: (
+        "The constraints are violated, and no step from here reduces the violation. "
+        "Check that they have a solution, start elsewhere, or set rho above 0."
+    ),
+    Status.UNBOUNDED: (
+        "The penalty falls without bound. Raise sigma or let it adapt; "
+        "if the objective itself is unbounded, add a regulariser or bounds."
+    ),
+    Status.STALLED: (
+        "No step makes progress, short of the tolerance. Loosen tol if the measures are at round-off; "
+        "otherwise run the derivative check, and look for terms that are not smooth."
+    ),
+    Status.LINEAR_SOLVER_FAILED: (
+        "A linear solve failed at the last iterate. Use the state solver 'direct', "
+        "or bound the controls away from values that make the PDE singular."
+    ),
+}

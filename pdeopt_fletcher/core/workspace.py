@@ -1,0 +1,108 @@
+"""Ownership of the PETSc objects of one solve, and small operations on distributed vectors."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Self
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pdeopt_fletcher.core.parallel import reaches_all_ranks, sums
+
+
+class Workspace:
+    """Creates PETSc objects and destroys them together, in the same order on all ranks.
+
+    Left to the garbage collector, parallel PETSc objects would pile up along with their communicators.
+    """
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self.comm = comm
+        self._objects: list[PETSc.Object] = []
+        self._scratch: dict[tuple[type, str], list[PETSc.Vec]] = {}
+        self._sizes: dict[str, tuple[int, int]] = {}
+
+    def own[T: PETSc.Object](self, created: T) -> T:
+        """Take over an object that the caller has just created."""
+        self._objects.append(created)
+        return created
+
+    def define(self, space: str, local_size: int) -> None:
+        """Name a vector layout. Collective."""
+        self._sizes[space] = local_size, self.comm.allreduce(local_size)
+
+    def sizes(self, space: str) -> tuple[int, int]:
+        """Return the local and the global size of a layout."""
+        return self._sizes[space]
+
+    def vector(self, space: str) -> PETSc.Vec:
+        """Return a new zero vector of a named layout. Collective."""
+        # NumPy's zeros take no memory until they are written, and many work vectors never are.
+        sizes = self.sizes(space)
+        return self.own(PETSc.Vec().createWithArray(np.zeros(sizes[0]), size=sizes, comm=self.comm))
+
+    def vectors(self, space: str, count: int) -> list[PETSc.Vec]:
+        """Return several new zero vectors. Collective."""
+        return [self.vector(space) for _ in range(count)]
+
+    def scratch(self, user: object, space: str, count: int) -> list[PETSc.Vec]:
+        """Return vectors that all objects of the user's class share, so that two points need one set."""
+        key = type(user), space
+        if key not in self._scratch:
+            self._scratch[key] = self.vectors(space, count)
+        return self._scratch[key]
+
+    def shell(self, rows: str, columns: str, context: object) -> PETSc.Mat:
+        """Wrap an object with a `mult` method as a matrix between two layouts. Collective."""
+        sizes = (self.sizes(rows), self.sizes(columns))
+        matrix = self.own(PETSc.Mat().createPython(sizes, context, comm=self.comm))
+        matrix.setUp()
+        return matrix
+
+    def ksp(self, prefix: str) -> PETSc.KSP:
+        """Return a new Krylov solver that reads the options with this prefix. Collective."""
+        ksp = self.own(PETSc.KSP().create(self.comm))
+        ksp.setOptionsPrefix(prefix)
+        return ksp
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if not reaches_all_ranks(self.comm, error):
+            return
+        while self._objects:
+            self._objects.pop().destroy()
+        PETSc.garbage_cleanup(self.comm)
+
+
+def dots(comm: MPI.Intracomm, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> list[float]:
+    """Return several inner products for the price of one reduction. Collective."""
+    if comm.size == 1:
+        return [a.dot(b) for a, b in pairs]
+    return sums(comm, *(a.array_r @ b.array_r for a, b in pairs))
+
+
+def noise(vector: PETSc.Vec, seed: int = 0) -> np.ndarray:
+    """Return reproducible values in (-1, 1) for the local part of a vector."""
+    first, last = vector.getOwnershipRange()
+    return np.random.default_rng([seed, first]).uniform(-1, 1, last - first)
+
+
+@contextmanager
+def petsc_options(values: Mapping[str, object], *, prefix: str = "", override: bool = False) -> Iterator[None]:
+    """Put options in PETSc's database for the length of a block; by default the user's own win."""
+    database = PETSc.Options(prefix or None)
+    present = {name for name in values if database.hasName(name)}
+    replaced = {name: database.getString(name) for name in present if override}
+    written = [name for name in values if override or name not in present]
+    for name in written:
+        database[name] = values[name]
+    try:
+        yield
+    finally:
+        for name in written:
+            database.delValue(name)
+        for name, value in replaced.items():
+            database[name] = value or None

@@ -1,0 +1,9 @@
+"""Meshes: boxes, Gmsh and XDMF files, and their tagged regions and boundaries."""
+
+from pdeopt_fletcher.mesh.box import box_mesh
+from pdeopt_fletcher.mesh.limits import require_mesh_fits
+from pdeopt_fletcher.mesh.read import bundled_mesh, read_mesh
+from pdeopt_fletcher.mesh.shapes import describe_mesh
+from pdeopt_fletcher.mesh.tagged import TaggedMesh
+
+__all__ = ["TaggedMesh", "box_mesh", "bundled_mesh", "describe_mesh", "read_mesh", "require_mesh_fits"]

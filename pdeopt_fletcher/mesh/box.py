@@ -1,0 +1,73 @@
+"""Uniform meshes of intervals, rectangles and boxes."""
+
+from collections.abc import Sequence
+from numbers import Integral
+
+import dolfinx.mesh
+import numpy as np
+from mpi4py import MPI
+
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.mesh.limits import require_mesh_fits
+from pdeopt_fletcher.mesh.partition import block_partitioner
+from pdeopt_fletcher.mesh.shapes import SHAPES
+
+# By dimension, the cell types (the default first) and how many cells fill one cube of the grid.
+_CELLS_A_CUBE = {
+    1: {"interval": 1},
+    2: {"triangle": 2, "quadrilateral": 1},
+    3: {"tetrahedron": 6, "hexahedron": 1},
+}
+
+
+def _corners(lower: Sequence[float], upper: Sequence[float]) -> np.ndarray:
+    given = f"not {lower!r} and {upper!r}"
+    try:
+        corners = np.array([lower, upper], dtype=float)
+    except (TypeError, ValueError):
+        corners = np.empty(0)
+    if corners.ndim != 2 or corners.shape[1] not in _CELLS_A_CUBE:
+        raise InputError(f"the corners of a box must both be sequences of 1, 2 or 3 numbers, {given}")
+    if not (np.isfinite(corners).all() and (corners[0] < corners[1]).all()):
+        raise InputError(f"the corners of a box must be finite, with lower < upper on each axis, {given}")
+    return corners
+
+
+def box_mesh(
+    cells: int,
+    lower: Sequence[float],
+    upper: Sequence[float],
+    *,
+    cell_type: str | None = None,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> dolfinx.mesh.Mesh:
+    """Mesh an interval, a rectangle or a box. Collective.
+
+    `topology.original_cell_index` names the same cell on any number of ranks. Ranks may be left empty.
+
+    Args:
+        cells: The number of divisions of each side.
+        lower: The corner with the smallest coordinates. Its length is the dimension.
+        upper: The opposite corner.
+        cell_type: "quadrilateral" or "hexahedron". The default is simplices.
+        comm: The ranks that share the mesh.
+
+    Raises:
+        InputError: An argument is invalid, or the mesh is too large to solve on.
+    """
+    corners = _corners(lower, upper)
+    dim = corners.shape[1]
+    choices = _CELLS_A_CUBE[dim]
+    name = next(iter(choices)) if cell_type is None else cell_type
+    if name not in choices:
+        raise InputError(f"cell_type must be {' or '.join(map(repr, choices))} in {dim}D, not {name!r}")
+    if isinstance(cells, bool) or not isinstance(cells, Integral) or cells < 1:
+        raise InputError(f"the number of cells a side must be an integer of at least 1, not {cells!r}")
+    side = int(cells)  # A NumPy integer would overflow when cubed.
+    require_mesh_fits(choices[name] * side**dim, comm, dim=dim)
+
+    partitioner = block_partitioner(side, dim, SHAPES[name].nodes[0]) if comm.size > 1 else None
+    if dim == 1:
+        return dolfinx.mesh.create_interval(comm, side, corners[:, 0].tolist(), partitioner=partitioner)
+    create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
+    return create(comm, corners.tolist(), [side] * dim, dolfinx.mesh.CellType[name], partitioner=partitioner)

@@ -1,0 +1,90 @@
+"""Reading a mesh file on one rank, and distributing it."""
+
+import os
+from pathlib import Path
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh, create_mesh
+from mpi4py import MPI
+
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.parallel import shared_errors
+from pdeopt_fletcher.core.resources import bundled
+from pdeopt_fletcher.mesh.formats import parse_file
+from pdeopt_fletcher.mesh.labels import UNTAGGED
+from pdeopt_fletcher.mesh.limits import require_mesh_fits
+from pdeopt_fletcher.mesh.partition import graph_partitioner
+from pdeopt_fletcher.mesh.tagged import TaggedMesh
+from pdeopt_fletcher.mesh.whole import Outline, WholeMesh, check_source
+
+
+def _distribute(whole: WholeMesh | None, outline: Outline, comm: MPI.Intracomm) -> Mesh:
+    """Make a mesh from the cells on rank 0. Collective."""
+    if whole is None:
+        cells = np.empty((0, outline.shape.nodes[outline.degree - 1]), dtype=np.int64)
+        points = np.empty((0, outline.gdim))
+    else:
+        cells, points = whole.cells, whole.points
+    element = basix.ufl.element(
+        "Lagrange",
+        outline.shape.name,
+        outline.degree,
+        lagrange_variant=basix.LagrangeVariant.equispaced,
+        shape=(outline.gdim,),
+    )
+    partitioner = graph_partitioner(outline.cell_count, comm.size) if comm.size > 1 else None
+    return create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+
+
+def _local_labels(whole: WholeMesh | None, mesh: Mesh, comm: MPI.Intracomm) -> tuple[np.ndarray, np.ndarray]:
+    """Fetch the labels of this rank's cells and facets, ghosts included, from rank 0. Collective."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    wanted = comm.gather(np.array(topology.original_cell_index))
+    rows = comm.scatter([whole.labels[cells] for cells in wanted] if whole and wanted else None)
+    topology.create_connectivity(dim, dim - 1)
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim)  # locate_dofs_topological needs it for cells.
+    index_map = topology.index_map(dim - 1)
+    facet_labels = np.full(index_map.size_local + index_map.num_ghosts, UNTAGGED, dtype=np.int32)
+    # DOLFINx keeps the order of a cell's vertices, and so of its facets.
+    facet_labels[topology.connectivity(dim, dim - 1).array] = rows[:, 1:].ravel()
+    return rows[:, 0], facet_labels
+
+
+def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> TaggedMesh:
+    """Read a Gmsh (2.2 or 4.1, text or binary) or XDMF mesh with its tags. Collective.
+
+    The format, the dimensions and the degree of the geometry come from the contents.
+
+    Args:
+        path: The file. Only rank 0 opens it.
+        comm: The ranks that share the mesh.
+
+    Raises:
+        InputError: The file is missing, damaged, unsupported or too large.
+    """
+    whole = None
+    with shared_errors(comm, f"cannot read the mesh {path}"):
+        if comm.rank == 0:
+            # Damaged data must end in a message, with no warning before it.
+            with np.errstate(all="ignore"):
+                whole = check_source(parse_file(Path(path).expanduser()))
+    outline = comm.bcast(whole.outline if whole else None)
+    require_mesh_fits(outline.cell_count, comm, dim=outline.shape.dim)
+    mesh = _distribute(whole, outline, comm)
+    return TaggedMesh(mesh, outline, *_local_labels(whole, mesh, comm))
+
+
+def bundled_mesh(name: str) -> Path:
+    """Return the path of a mesh that comes with the package, such as "l_shape" or "l_shape.msh".
+
+    Raises:
+        InputError: There is no such mesh.
+    """
+    paths = sorted(bundled("meshes").glob("*.msh"))
+    for path in paths:
+        if name in (path.name, path.stem):
+            return path
+    raise InputError(f"there is no bundled mesh {name!r}: choose from {', '.join(p.stem for p in paths)}")

@@ -1,0 +1,199 @@
+"""The whole mesh on one rank, checked for whatever would crash DOLFINx or give wrong integrals."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+from dolfinx.cpp.io import perm_gmsh, perm_vtk
+from dolfinx.mesh import CellType
+
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.mesh.labels import UNTAGGED, Legend, label_entities
+from pdeopt_fletcher.mesh.shapes import Shape
+from pdeopt_fletcher.mesh.source import Block, Group, Source
+
+# Relative to the size of the mesh, a coordinate below this is round-off from the CAD kernel.
+_FLAT = 1e-12
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What all ranks need to know about a mesh.
+
+    Attributes:
+        shape: The shape of the cells.
+        degree: The degree of the geometry.
+        gdim: The number of coordinates of a point.
+        cell_count: The number of cells.
+        cell_legend: What the cell labels stand for.
+        facet_legend: What the facet labels stand for.
+        exterior: The facet labels that occur on the boundary.
+        interior: The facet labels that occur between two cells.
+    """
+
+    shape: Shape
+    degree: int
+    gdim: int
+    cell_count: int
+    cell_legend: Legend
+    facet_legend: Legend
+    exterior: set[int]
+    interior: set[int]
+
+
+@dataclass(frozen=True)
+class WholeMesh:
+    """A mesh that is ready to be distributed.
+
+    Attributes:
+        outline: Its description.
+        points: One row of coordinates for each point.
+        cells: One row of point indices for each cell, in DOLFINx's order.
+        labels: One row for each cell: its label, then those of its facets.
+    """
+
+    outline: Outline
+    points: np.ndarray
+    cells: np.ndarray
+    labels: np.ndarray
+
+
+def _identify(vertices: np.ndarray) -> np.ndarray:
+    """Number the rows from 0, with the same number for the same set of vertices."""
+    ordered = np.sort(vertices, axis=1)
+    order = np.lexsort(ordered.T)
+    ordered = ordered[order]
+    numbers = np.zeros(len(order), dtype=np.int64)
+    numbers[order[1:]] = np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))
+    return numbers
+
+
+def _members(blocks: list[Block], entities: np.ndarray, declared: list[Group]) -> dict[Group, list]:
+    """Gather each group's entities. `entities` has that of each row of the blocks, or -1."""
+    members: dict[Group, list] = defaultdict(list, {group: [] for group in declared})
+    start = 0
+    for block in blocks:
+        for group, rows in block.groups.items():
+            found = entities[start + rows]
+            members[group].append(found[found >= 0])
+        start += len(block.nodes)
+    return members
+
+
+def _cell_blocks(source: Source) -> list[Block]:
+    """Return the blocks of the highest dimension, which must agree in shape and order."""
+    dim = max((block.shape.dim for block in source.blocks if len(block.nodes)), default=0)
+    if dim == 0:
+        raise InputError("the file has no cells")
+    blocks = [block for block in source.blocks if block.shape.dim == dim and len(block.nodes)]
+    counts: Counter[Shape] = Counter()
+    for block in blocks:
+        counts[block.shape] += len(block.nodes)
+    if len(counts) > 1:
+        found = " and ".join(shape.counted(count) for shape, count in counts.items())
+        raise InputError(f"mixed cells are not supported, and the mesh has {found}: remesh with one shape")
+    shape, sizes = blocks[0].shape, sorted({block.nodes.shape[1] for block in blocks})
+    if not shape.nodes:
+        raise InputError(f"{shape.plural} are not supported: remesh with tetrahedra or hexahedra")
+    if len(sizes) > 1:
+        raise InputError(f"mixed cells are not supported, and the {shape.plural} have {sizes} nodes")
+    if sizes[0] not in shape.nodes:
+        raise InputError(
+            f"{shape.plural} with {sizes[0]} nodes are not supported: "
+            f"use complete elements, with {' or '.join(map(str, shape.nodes))} nodes"
+        )
+    return blocks
+
+
+def _trim(points: np.ndarray, dim: int) -> np.ndarray:
+    """Drop the last coordinates where they are zero throughout."""
+    if not np.isfinite(points).all():
+        raise InputError("a point has a coordinate that is not finite")
+    if points.shape[1] < dim:
+        raise InputError(f"the cells have {dim} dimensions but the points only {points.shape[1]}")
+    tolerance = _FLAT * np.ptp(points, axis=0).max()
+    while points.shape[1] > dim and np.abs(points[:, -1]).max() <= tolerance:
+        points = points[:, :-1]
+    return np.ascontiguousarray(points)
+
+
+def _near(points: np.ndarray) -> str:
+    return f"near ({', '.join(f'{x:.6g}' for x in points.mean(axis=0))})"
+
+
+def _refuse_flat_cells(points: np.ndarray, vertices: np.ndarray, shape: Shape) -> None:
+    flat = (np.diff(np.sort(vertices, axis=1), axis=1) == 0).any(axis=1)
+    if vertices.shape[1] == shape.dim + 1:
+        for start in range(0, len(vertices), 2**16):
+            corners = points[vertices[start : start + 2**16]]
+            edges = corners[:, 1:] - corners[:, :1]
+            if shape.dim < points.shape[1]:
+                edges = edges @ edges.transpose(0, 2, 1)
+            flat[start : start + 2**16] |= np.linalg.det(edges) == 0
+    if flat.any():
+        raise InputError(f"the {shape.name} {_near(points[vertices[flat.argmax()]])} is degenerate")
+
+
+def _label_facets(source: Source, shape: Shape, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray, Legend]:
+    """Return the label of each facet of each cell, whether it is exterior, and the legend."""
+    local = np.array(basix.topology(basix.CellType[shape.name])[shape.dim - 1])
+    size = local.shape[1]
+    sides = vertices[:, local].reshape(-1, size)
+    blocks = [
+        block
+        for block in source.blocks
+        if block.groups and block.shape.dim == shape.dim - 1 and block.shape.nodes[0] == size
+    ]
+    if any(block.nodes.shape[1] < size for block in blocks):
+        raise InputError(f"a tagged facet has fewer than {size} nodes")
+    # Both formats list the vertices of an element before its other nodes.
+    numbers = _identify(np.concatenate([sides, *(block.nodes[:, :size] for block in blocks)]))
+    facets, tagged = numbers[: len(sides)], numbers[len(sides) :]
+    cells_a_facet = np.bincount(facets, minlength=numbers.max() + 1)
+    if cells_a_facet.max() > 2:
+        where = _near(source.points[sides[cells_a_facet[facets].argmax()]])
+        raise InputError(f"{cells_a_facet.max()} cells share the facet {where}: the mesh branches or overlaps")
+    # Gmsh also saves the boundaries of regions that it leaves out.
+    tagged = np.where(cells_a_facet[tagged] > 0, tagged, -1)
+    members = _members(blocks, tagged, source.declared.get(shape.dim - 1, []))
+    labels, legend = label_entities("facet", len(cells_a_facet), members)
+    facets = facets.reshape(len(vertices), -1)
+    return labels[facets], cells_a_facet[facets] == 1, legend
+
+
+def check_source(source: Source) -> WholeMesh:
+    """Pick out the cells, merge repeated ones, and label cells and facets."""
+    blocks = _cell_blocks(source)
+    shape, size = blocks[0].shape, blocks[0].nodes.shape[1]
+    permutation = {"gmsh": perm_gmsh, "vtk": perm_vtk}[source.ordering](CellType[shape.name], size)
+    rows = np.concatenate([block.nodes for block in blocks])[:, permutation]
+
+    # MSH 2.2 repeats a cell for each of its groups, and XDMF for each set of tags.
+    numbers = _identify(rows[:, : shape.nodes[0]])
+    first = np.unique(numbers, return_index=True)[1]
+    kept = np.sort(first)
+    members = _members(blocks, np.searchsorted(kept, first)[numbers], source.declared.get(shape.dim, []))
+    cell_labels, cell_legend = label_entities("cell", len(kept), members)
+    cells = rows[kept]
+    del rows, numbers, members
+
+    # Points outside the cells, such as the centre of an arc, must not decide the dimension.
+    used = np.zeros(len(source.points), dtype=bool)
+    used[cells] = True
+    points = _trim(source.points[used].astype(float), shape.dim)
+    compact = (np.cumsum(used) - 1)[cells]
+    _refuse_flat_cells(points, compact[:, : shape.nodes[0]], shape)
+
+    facet_labels, exterior, facet_legend = _label_facets(source, shape, cells[:, : shape.nodes[0]])
+    outline = Outline(
+        shape=shape,
+        degree=shape.nodes.index(size) + 1,
+        gdim=points.shape[1],
+        cell_count=len(cells),
+        cell_legend=cell_legend,
+        facet_legend=facet_legend,
+        exterior=set(np.unique(facet_labels[exterior]).tolist()) - {UNTAGGED},
+        interior=set(np.unique(facet_labels[~exterior]).tolist()) - {UNTAGGED},
+    )
+    return WholeMesh(outline, points, compact, np.column_stack([cell_labels, facet_labels]))

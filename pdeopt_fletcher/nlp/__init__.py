@@ -1,0 +1,1 @@
+"""The problem protocol from NumPy callables."""

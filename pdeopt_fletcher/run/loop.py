@@ -1,0 +1,184 @@
+"""One solve: its history, its checkpoints and its ways to stop."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt_fletcher.core.errors import EvaluationError, InputError
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Counts, Structure
+from pdeopt_fletcher.core.parallel import anywhere, maxima, reaches_all_ranks, shared_errors
+from pdeopt_fletcher.core.profiling import stage
+from pdeopt_fletcher.core.status import Status
+from pdeopt_fletcher.core.workspace import Workspace
+from pdeopt_fletcher.linalg.metric import feasible_start
+from pdeopt_fletcher.run import table
+from pdeopt_fletcher.run.interruption import Interruption
+from pdeopt_fletcher.run.method import create_method
+from pdeopt_fletcher.run.options import Options
+from pdeopt_fletcher.run.protocol import UserProblem
+from pdeopt_fletcher.run.result import Iteration, Result
+from pdeopt_fletcher.run.storage import checkpoint
+
+
+class Run:
+    """One solve, from its start or its checkpoint to its result."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        problem: UserProblem,
+        structure: Structure,
+        options: Options,
+        interruption: Interruption,
+        rescue: Path | None,
+    ) -> None:
+        self._workspace, self._problem, self._structure = workspace, problem, structure
+        self._options, self._interruption, self._comm = options, interruption, problem.comm
+        self._counts = Counts()
+        self._history: list[Iteration] = []
+        self._earlier_seconds = 0.0
+        self._best = structure.start, np.zeros(structure.constraints)
+        self._checkpoint = options.checkpoint_path
+        self._rescue = self._checkpoint or rescue
+
+    def finish(self, after_start: Callable[[], None] | None) -> Result:
+        """Iterate to the end. Whatever happens, the problem is left with the best iterate. Collective."""
+        with self._problem.preserved(), stage("Start"):
+            self._start()
+            if after_start:
+                after_start()
+        try:
+            status = self._loop()
+        except BaseException as error:
+            if reaches_all_ranks(self._comm, error):
+                self._problem.store(*self._best)
+            raise
+        x, multiplier = self._problem.store(*self._best)
+        if status in (Status.INTERRUPTED, Status.TIME_LIMIT) and self._rescue and not self._checkpoint:
+            self._save(self._rescue)
+        last = self._history[-1]
+        return Result(
+            status,
+            last.objective,
+            last.infeasibility,
+            last.optimality,
+            iterations=last.iteration,
+            variables=self._workspace.sizes(VARIABLES)[1],
+            constraints=self._workspace.sizes(CONSTRAINTS)[1],
+            ranks=self._comm.size,
+            sigma=last.sigma,
+            seconds=self._earlier_seconds + maxima(self._comm, self._interruption.seconds)[0],
+            counts=self._counts,
+            history=self._history,
+            options=self._options.summary(),
+            x=x,
+            multiplier=multiplier,
+        )
+
+    def _start(self) -> None:
+        try:
+            arguments = self._workspace, self._problem, self._structure
+            self._method = create_method(*arguments, self._options, self._counts, self._interruption.pending)
+            self._checkpoints = checkpoint.Checkpoints(*arguments)
+            start, saved = self._load() if self._options.resume else (self._structure.start, None)
+            self._method.start(feasible_start(self._comm, self._structure, start), saved)
+        except EvaluationError as error:
+            raise InputError(f"cannot start from the given values: {error}") from None
+        except PETSc.Error as error:
+            raise InputError(f"PETSc could not set up the solvers: {_petsc_message(error)}") from error
+
+    def _load(self) -> tuple[np.ndarray, dict[str, float] | None]:
+        resume = self._options.resume
+        path = self._rescue if isinstance(resume, bool) else Path(resume)
+        if path is None:
+            raise InputError("resume needs a path, or an output folder or a checkpoint to take it from")
+        start, state = self._checkpoints.read(path)
+        self._history = [Iteration(**row) for row in state["history"]]
+        self._earlier_seconds = self._history[-1].seconds
+        vars(self._counts).update(state["counts"])
+        # The radius and σ mean something else under another step or metric.
+        return start, state["method"] if state["configuration"] == self._configuration() else None
+
+    def _configuration(self) -> list[object]:
+        return [self._options.paper, self._options.step, self._options.metric]
+
+    def _loop(self) -> Status:
+        method, iteration, outcome = self._method, 0, "start"
+        if self._history:
+            last = self._history.pop()
+            iteration, outcome, method.products = last.iteration, last.outcome, last.cg_iterations
+        if self._options.verbose and self._comm.rank == 0:
+            print(table.HEADER, flush=True)
+        while not (status := self._record(iteration, outcome)):
+            try:
+                outcome = method.iterate()
+            except EvaluationError:
+                return Status.LINEAR_SOLVER_FAILED
+            iteration += 1
+        return status
+
+    def _record(self, iteration: int, outcome: str) -> Status | None:
+        """Report an iterate, save it, and return a status if the run ends with it."""
+        method, options, interruption = self._method, self._options, self._interruption
+        point, penalty, measures = method.current, method.penalty, method.measures
+        seconds, signalled, timed_out = maxima(
+            self._comm, interruption.seconds, interruption.signalled, interruption.timed_out
+        )
+        row = Iteration(
+            iteration,
+            point.objective,
+            point.value,
+            measures.infeasibility,
+            measures.optimality,
+            penalty.sigma,
+            penalty.delta,
+            penalty.eta,
+            method.radius,
+            method.products,
+            outcome,
+            self._earlier_seconds + seconds,
+        )
+        self._history.append(row)
+        # A recovery that fails half way leaves the method's own point in pieces.
+        self._best = point.x.array_r.copy(), point.y.array_r.copy()
+        if options.verbose and self._comm.rank == 0:
+            print(table.format_row(row), flush=True)
+        if self._checkpoint:
+            self._save(self._checkpoint)
+        stop = False
+        if options.callback:
+            self._problem.store(*self._best)
+            with shared_errors(self._comm, "the callback failed"):
+                try:
+                    stop = bool(options.callback(row))
+                except StopIteration:
+                    stop = True
+            stop = anywhere(self._comm, stop)
+        assert options.max_iterations is not None
+        if measures.error <= 1:
+            return Status.CONVERGED
+        reasons = {
+            Status.INTERRUPTED: signalled,
+            Status.STOPPED: stop,
+            Status.TIME_LIMIT: timed_out,
+            Status.ITERATION_LIMIT: iteration >= options.max_iterations,
+        }
+        return method.ended or next((status for status, applies in reasons.items() if applies), None)
+
+    def _save(self, path: Path) -> None:
+        state = {
+            "configuration": self._configuration(),
+            "method": self._method.saved(),
+            "counts": asdict(self._counts),
+            "history": [vars(row) for row in self._history],
+        }
+        self._checkpoints.write(path, self._method.current.x, state)
+
+
+def _petsc_message(error: PETSc.Error) -> str:
+    """Return the cause from a PETSc error, without its trace."""
+    lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()]
+    return " ".join(line for line in lines if "() at " not in line and not line.startswith("error code"))

@@ -1,0 +1,39 @@
+"""What a run needs of a problem beside its mathematics."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt_fletcher.core.model import Needs, Problem
+
+
+class UserProblem(Problem, Protocol):
+    """A problem that holds its user's values, and can save and explain them. Every method is collective."""
+
+    def prepare(self, needs: Needs) -> None:
+        """Compile what a solve will use."""
+
+    def preserved(self) -> AbstractContextManager[None]:
+        """Return a block after which the values that the user sees are as before."""
+
+    def fields(self) -> dict[str, slice]:
+        """Name the parts of the local x."""
+
+    def faulty_terms(self, of_objective: bool, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
+        """Name the terms of f, or of yᵀc, whose first or second derivative fails a Taylor test along s."""
+
+    def store(self, x: np.ndarray, y: np.ndarray | None = None) -> tuple[Any, Any]:
+        """Hand an iterate and its multiplier to the user, and return them as the user sees them."""
+
+    def export(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return x as integer keys and values that mean the same on any number of ranks."""
+
+    def restore(self, records: Callable[[], Any]) -> np.ndarray:
+        """Invert `export`. `records()` yields the (keys, values) of all ranks, a chunk at a time."""
+
+    def write_fields(self, folder: Path) -> list[Any]:
+        """Write the stored solution into a folder, and return what to plot of it on rank 0."""

@@ -1,0 +1,116 @@
+"""The JSON summary, the CSV history and the output folder."""
+
+import json
+import math
+import platform
+import shutil
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pdeopt_fletcher.core.parallel import shared_errors
+from pdeopt_fletcher.run.protocol import UserProblem
+from pdeopt_fletcher.run.result import Result
+from pdeopt_fletcher.run.storage.files import require_folder, write_csv, write_text
+from pdeopt_fletcher.version import __version__
+
+FORMAT_VERSION = 1  # of the summary, and of the history beside it
+SUMMARY = "summary.json"
+_STAGING, _READY = ".staging", ".ready"
+
+
+def summary(result: Result, label: dict[str, object] | None = None) -> dict[str, Any]:
+    """Return the JSON summary of a result; `label` describes the problem."""
+    names = ("objective", "infeasibility", "optimality", "iterations", "variables", "constraints", "ranks")
+    return {
+        "format_version": FORMAT_VERSION,
+        "success": result.success,
+        "status": result.status.value,
+        "message": result.message,
+        **{name: getattr(result, name) for name in (*names, "sigma", "seconds")},
+        "counts": asdict(result.counts),
+        "problem": label or {},
+        "options": result.options,
+        "versions": _versions(),
+    }
+
+
+def to_json(document: dict[str, Any]) -> str:
+    """Return strict JSON, in which a number that is not finite is a string."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(entry) for key, entry in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(entry) for entry in value]
+        value = value.item() if isinstance(value, np.generic) else value
+        return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(document), indent=2, default=str) + "\n"
+
+
+def _versions() -> dict[str, str]:
+    versions = {"pdeopt_fletcher": __version__, "python": platform.python_version()}
+    versions["petsc"] = ".".join(map(str, PETSc.Sys.getVersion()))
+    versions["mpi"] = " ".join(MPI.Get_library_version().splitlines()[0].split()).strip("\0")
+    loaded = [name for name in ("dolfinx", "ufl", "mpi4py", "numpy") if name in sys.modules]
+    return versions | {name: str(sys.modules[name].__version__) for name in loaded}
+
+
+def prepare_folder(comm: MPI.Intracomm, folder: Path) -> None:
+    """Check that results can be written, and finish a replacement that a crash cut short. Collective."""
+    with shared_errors(comm, f"cannot write to the output folder {folder}"):
+        if comm.rank == 0:
+            require_folder(folder)
+            _publish(folder)
+
+
+def write_folder(problem: UserProblem, folder: Path, result: Result, label: dict[str, object] | None) -> None:
+    """Write all results aside, and only then put them in the place of earlier ones. Collective."""
+    comm, staging = problem.comm, folder / _STAGING
+    context = f"cannot write to the output folder {folder}"
+    with shared_errors(comm, context):
+        if comm.rank == 0:
+            shutil.rmtree(staging, ignore_errors=True)
+            staging.mkdir()
+    panels = problem.write_fields(staging)
+    comm.Barrier()
+    with shared_errors(comm, context):
+        if comm.rank == 0:
+            from pdeopt_fletcher.run.storage.picture import draw  # matplotlib takes long to import
+
+            draw(staging / "solution.png", panels, result)
+            write_csv(staging / "history.csv", [vars(row) for row in result.history])
+            files = sorted(path.name for path in staging.iterdir())
+            write_text(staging / SUMMARY, to_json(summary(result, label) | {"files": files}))
+            staging.replace(folder / _READY)
+            _publish(folder)
+
+
+def _publish(folder: Path) -> None:
+    """Move complete results into place. The summary is absent meanwhile, and the step can be repeated."""
+    ready, old_summary = folder / _READY, folder / SUMMARY
+    if not ready.is_dir():
+        return
+    if (ready / SUMMARY).exists():
+        if old_summary.exists():
+            old_summary.replace(ready / ".replaced")
+        for name in set(_listed_files(ready / ".replaced")) - set(_listed_files(ready / SUMMARY)):
+            (folder / Path(name).name).unlink(missing_ok=True)
+        for path in ready.iterdir():
+            if path.name not in (SUMMARY, ".replaced"):
+                path.replace(folder / path.name)
+        (ready / SUMMARY).replace(old_summary)
+    shutil.rmtree(ready)
+
+
+def _listed_files(path: Path) -> list[str]:
+    try:
+        return [str(name) for name in json.loads(path.read_text(encoding="utf-8"))["files"]]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []

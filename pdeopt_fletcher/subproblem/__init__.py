@@ -1,0 +1,1 @@
+"""A quadratic in a region. Nothing here knows the penalty."""
