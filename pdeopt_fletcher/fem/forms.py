@@ -66,9 +66,7 @@ class Forms:
 
     def compile(self, needs: Needs) -> None:
         """Compile all that a solve will use, so that nothing is compiled inside an iteration."""
-        names = ["gradient", "state_jacobian", "regularizer", "curvature_action"]
-        if needs.assembled or needs.jacobian_entries:
-            names.append("control_jacobian")
+        names = ["gradient", "state_jacobian", "control_jacobian", "state_hessian", "regularizer", "curvature_action"]
         names += ["hessian_blocks"] if needs.assembled else ["jacobian_action", "adjoint_action", "hessian_action"]
         if needs.curvature_rows:
             names.append("curvature_rows_action")
@@ -145,6 +143,11 @@ class Forms:
         return self._matrix("the objective's second derivative", self._objective_gradient[1:], (True, True))
 
     @cached_property
+    def state_hessian(self) -> MatrixForm:
+        """The state block of ∇²f."""
+        return self._matrix("the objective's second derivative", self._objective_gradient[:1], (False, False))
+
+    @cached_property
     def hessian_blocks(self) -> list[MatrixForm]:
         """The other terms of H on and above the diagonal, for the multiplier −y.
 
@@ -152,7 +155,7 @@ class Forms:
         """
         of_objective, of_residual = "the objective's second derivative", "the residual's second derivative"
         blocks = [
-            self._matrix(of_objective, self._objective_gradient[:1], (False, False)),
+            self.state_hessian,
             self._matrix(of_objective, self._objective_gradient[:1], (False, True)),
             self._matrix(of_residual, self._adjoint[:1], (False, False)),
             self._matrix(of_residual, self._adjoint[:1], (False, True)),

@@ -74,17 +74,22 @@ class PointMisfit:
 
     def gradient(self) -> np.ndarray:
         """Return the gradient, by local dof."""
-        return self._spread(self._errors())
+        return self._spread(self._errors(), self._matrix)
 
     def hessian_product(self, direction: fem.Function) -> np.ndarray:
         """Return the Hessian times a direction, by local dof."""
-        return self._spread(self._matrix @ direction.x.array)
+        return self._spread(self._matrix @ direction.x.array, self._matrix)
+
+    def absolute_row_sums(self) -> np.ndarray:
+        """Return |B|ᵀ w |B| 1, a bound on the row sums of the Hessian's absolute value, by local dof."""
+        magnitudes = abs(self._matrix)
+        return self._spread(magnitudes.sum(axis=1), magnitudes).copy()
 
     def _errors(self) -> np.ndarray:
         return self._matrix @ self._state.x.array - self._values
 
-    def _spread(self, at_sensors: np.ndarray) -> np.ndarray:
-        self._sum.array[:] = self._matrix.T @ (self._weights * at_sensors)
+    def _spread(self, at_sensors: np.ndarray, matrix: Any) -> np.ndarray:
+        self._sum.array[:] = matrix.T @ (self._weights * at_sensors)
         self._sum.scatter_reverse(la.InsertMode.add)
         return self._sum.array
 

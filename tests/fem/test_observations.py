@@ -68,3 +68,10 @@ def test_a_parameter_is_recovered_from_sensors_alone(operators):
 def test_bad_observations(points, values, words):
     with pytest.raises(InputError, match=words):
         misfit(fem.Function(square().V), points, values)
+
+
+def test_absolute_row_sums_of_linear_elements_add_up_to_the_weights():
+    state = square().u
+    misfit = PointMisfit(PointObservations([[0.3, 0.4], [0.5, 0.55]], [0, 0], weights=[2, 5]), state)
+    owned = misfit.absolute_row_sums()[: state.function_space.dofmap.index_map.size_local]
+    assert state.function_space.mesh.comm.allreduce(owned.sum()) == pytest.approx(7)
