@@ -30,7 +30,7 @@ def main(problem: str, cells: str) -> None:
     from benchmarks.cases import Case
     from pdeopt_fletcher import solve
     from pdeopt_fletcher.core.model import Needs
-    from pdeopt_fletcher.linalg.state_solver import StateSolver
+    from pdeopt_fletcher.linalg.state.solver import StateSolver
 
     calls = ctypes.c_long.in_dll(ctypes.CDLL(None), "collective_calls")
     in_solves, marks, original = 0, [], StateSolver._solve

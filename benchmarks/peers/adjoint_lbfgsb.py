@@ -11,7 +11,7 @@ from benchmarks.cases import Case
 from benchmarks.peers.common import Solve
 from pdeopt_fletcher import ControlProblem
 from pdeopt_fletcher.fem.weights import mass_diagonal
-from pdeopt_fletcher.linalg.factorization import factorization_options, prefers_native
+from pdeopt_fletcher.linalg.state.factors import factorization_options, prefers_native
 
 _MEMORY = 50
 _ROUNDING = 1e-12  # the relative noise in an assembled objective

@@ -15,7 +15,7 @@ from pdeopt_fletcher import ControlProblem
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Needs
 from pdeopt_fletcher.core.workspace import petsc_options
 from pdeopt_fletcher.fem.linearization import AssembledLinearization
-from pdeopt_fletcher.linalg.state_solver import StateSolver
+from pdeopt_fletcher.linalg.state.solver import StateSolver
 
 SETTINGS = (
     "Our assembly and state solver; variables and constraints scaled by the root of the mass diagonal. L-BFGS "

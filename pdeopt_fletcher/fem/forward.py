@@ -17,7 +17,7 @@ from pdeopt_fletcher.fem.dofs import Numbering, free_dofs
 from pdeopt_fletcher.fem.forms import Forms
 from pdeopt_fletcher.fem.matrices import Assembler
 from pdeopt_fletcher.fem.modes import state_structure
-from pdeopt_fletcher.linalg.state_solver import StateSolver
+from pdeopt_fletcher.linalg.state.solver import StateSolver
 
 _MOST_STEPS = 100
 _SHORTEST = 1e-8

@@ -11,7 +11,7 @@ from pdeopt_fletcher.core.model import CONTROLS, Counts, StateStructure
 from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.core.profiling import CONTROL_SOLVE
 from pdeopt_fletcher.core.workspace import Workspace, noise, petsc_options
-from pdeopt_fletcher.linalg.state_solver import StateSolver
+from pdeopt_fletcher.linalg.state.solver import StateSolver
 
 PREFIX = "control_"
 _SHIFT = 1e-6  # of the reduced Hessian's curvature, in units of the mass, where R would be singular

@@ -11,17 +11,17 @@ from pdeopt_fletcher.core.model import VARIABLES, Counts, Problem, Structure
 from pdeopt_fletcher.core.profiling import stage
 from pdeopt_fletcher.core.status import Status
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.optimize.delta import DeltaControl
-from pdeopt_fletcher.optimize.full_step import FullStep
-from pdeopt_fletcher.optimize.measures import GeneralJudge, Judge, PaperJudge, StateJudge
+from pdeopt_fletcher.optimize.acceptance.radius import next_radius, tron_radius
+from pdeopt_fletcher.optimize.acceptance.referee import Referee, Verdict, noise_level
+from pdeopt_fletcher.optimize.measures.judge import GeneralJudge, Judge, PaperJudge, StateJudge
 from pdeopt_fletcher.optimize.newton import StateNewton
-from pdeopt_fletcher.optimize.radius import next_radius, tron_radius
-from pdeopt_fletcher.optimize.restoration import Restoration
-from pdeopt_fletcher.optimize.sigma import SigmaControl
-from pdeopt_fletcher.optimize.split_step import SplitStep
-from pdeopt_fletcher.optimize.steps import Proposal, Step
-from pdeopt_fletcher.optimize.trial import Referee, Verdict, noise_level
-from pdeopt_fletcher.optimize.watchdog import Trend, Watchdog
+from pdeopt_fletcher.optimize.safeguards.delta import DeltaControl
+from pdeopt_fletcher.optimize.safeguards.restoration import Restoration
+from pdeopt_fletcher.optimize.safeguards.sigma import SigmaControl
+from pdeopt_fletcher.optimize.safeguards.watchdog import Trend, Watchdog
+from pdeopt_fletcher.optimize.steps.full import FullStep
+from pdeopt_fletcher.optimize.steps.proposal import Proposal, Step
+from pdeopt_fletcher.optimize.steps.split import SplitStep
 from pdeopt_fletcher.penalty.hessian import NullSpace, PenaltyHessian
 from pdeopt_fletcher.run.options import Options
 from pdeopt_fletcher.run.parts import balance_metric, create_points

@@ -28,9 +28,9 @@ from pdeopt_fletcher.core.model import (
 )
 from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.core.workspace import Workspace, dots
-from pdeopt_fletcher.linalg.augmented import AugmentedSolver
+from pdeopt_fletcher.linalg.augmented.krylov import AugmentedSolver
 from pdeopt_fletcher.linalg.metric import Metric
-from pdeopt_fletcher.linalg.state_solver import StateSolver, StateSolvers
+from pdeopt_fletcher.linalg.state.solver import StateSolver, StateSolvers
 
 
 @dataclass

@@ -5,10 +5,10 @@ from typing import Literal
 from pdeopt_fletcher.core.model import Counts, Linearization, Needs, Problem, Structure, define_layouts
 from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.linalg.augmented import AugmentedSolver, FlexibleSolver, KrylovSolver, LsqrSolver
-from pdeopt_fletcher.linalg.direct import DirectSolver
+from pdeopt_fletcher.linalg.augmented.direct import DirectSolver
+from pdeopt_fletcher.linalg.augmented.krylov import AugmentedSolver, FlexibleSolver, KrylovSolver, LsqrSolver
 from pdeopt_fletcher.linalg.metric import Metric
-from pdeopt_fletcher.linalg.state_solver import StateSolvers
+from pdeopt_fletcher.linalg.state.solver import StateSolvers
 from pdeopt_fletcher.penalty.point import Penalty, PenaltyPoint
 from pdeopt_fletcher.run.options import Options
 

@@ -8,8 +8,8 @@ from support import WORLD
 from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONSTRAINTS, Counts, StateStructure
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.linalg.factorization import factorization_options
-from pdeopt_fletcher.linalg.state_solver import StateSolver
+from pdeopt_fletcher.linalg.state.factors import factorization_options
+from pdeopt_fletcher.linalg.state.solver import StateSolver
 
 pytestmark = pytest.mark.ranks
 SIZE = 600

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
 from pdeopt_fletcher.core.workspace import Workspace, dots
-from pdeopt_fletcher.optimize.measures import Measures
-from pdeopt_fletcher.optimize.steps import Proposal
+from pdeopt_fletcher.optimize.measures.judge import Measures
+from pdeopt_fletcher.optimize.steps.proposal import Proposal
 from pdeopt_fletcher.penalty.hessian import PenaltyHessian
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 from pdeopt_fletcher.subproblem.region import Region

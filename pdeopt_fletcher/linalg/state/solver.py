@@ -11,7 +11,7 @@ from pdeopt_fletcher.core.model import CONSTRAINTS, Counts, StateLinearization, 
 from pdeopt_fletcher.core.parallel import sum_array, sums
 from pdeopt_fletcher.core.profiling import SETUP, STATE_SOLVE
 from pdeopt_fletcher.core.workspace import Workspace, noise, petsc_options
-from pdeopt_fletcher.linalg.factorization import factorization_options, prefers_native, reset
+from pdeopt_fletcher.linalg.state.factors import factorization_options, prefers_native, reset
 
 PREFIX = "state_"
 

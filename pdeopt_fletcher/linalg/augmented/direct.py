@@ -10,9 +10,9 @@ from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Linearization, St
 from pdeopt_fletcher.core.parallel import anywhere
 from pdeopt_fletcher.core.profiling import SETUP, STATE_SOLVE
 from pdeopt_fletcher.core.workspace import Workspace, noise, petsc_options
-from pdeopt_fletcher.linalg.augmented import PREFIX
-from pdeopt_fletcher.linalg.factorization import factorization_options, reset
+from pdeopt_fletcher.linalg.augmented.krylov import PREFIX
 from pdeopt_fletcher.linalg.metric import Metric
+from pdeopt_fletcher.linalg.state.factors import factorization_options, reset
 
 _LAYOUT = "factorized"
 _RANK_TOLERANCE = 1e-7  # the least singular value of J, with rows of unit length, that counts as full rank

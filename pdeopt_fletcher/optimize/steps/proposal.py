@@ -5,7 +5,7 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
-from pdeopt_fletcher.optimize.measures import Measures
+from pdeopt_fletcher.optimize.measures.judge import Measures
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 
 

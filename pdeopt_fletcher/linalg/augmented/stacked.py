@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.linalg.normal import NormalOperator, StatePreconditioner
+from pdeopt_fletcher.linalg.augmented.normal import NormalOperator, StatePreconditioner
 
 
 class _Blocks:

@@ -19,7 +19,7 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
 from pdeopt_fletcher.core.workspace import Workspace, dots
-from pdeopt_fletcher.linalg.normal import NormalOperator
+from pdeopt_fletcher.linalg.augmented.normal import NormalOperator
 
 # N ⪰ P, with eigenvalues that crowd towards 1; the Radau node must stay strictly below them.
 _RADAU_NODE = 1 - 1e-6

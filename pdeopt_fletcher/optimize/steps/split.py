@@ -10,8 +10,8 @@ from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES
 from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.regularizer import Regularizer
-from pdeopt_fletcher.optimize.measures import Measures
-from pdeopt_fletcher.optimize.steps import Proposal
+from pdeopt_fletcher.optimize.measures.judge import Measures
+from pdeopt_fletcher.optimize.steps.proposal import Proposal
 from pdeopt_fletcher.penalty.hessian import NullSpace
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 from pdeopt_fletcher.subproblem.region import RegularizedRegion

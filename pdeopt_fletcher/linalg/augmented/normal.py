@@ -8,7 +8,7 @@ from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Linearization, StateLinearization
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.metric import Metric
-from pdeopt_fletcher.linalg.state_solver import StateSolvers
+from pdeopt_fletcher.linalg.state.solver import StateSolvers
 
 
 class NormalOperator:

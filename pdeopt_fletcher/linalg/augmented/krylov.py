@@ -13,11 +13,11 @@ from petsc4py import PETSc
 from pdeopt_fletcher.core.errors import RankDeficientError
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Linearization, StateLinearization
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.linalg.lnlq import Lnlq
+from pdeopt_fletcher.linalg.augmented.lnlq import Lnlq
+from pdeopt_fletcher.linalg.augmented.normal import NormalOperator, StatePreconditioner
+from pdeopt_fletcher.linalg.augmented.stacked import FullSystem, FullSystemPreconditioner, LeastSquaresOperator
 from pdeopt_fletcher.linalg.metric import Metric
-from pdeopt_fletcher.linalg.normal import NormalOperator, StatePreconditioner
-from pdeopt_fletcher.linalg.stacked import FullSystem, FullSystemPreconditioner, LeastSquaresOperator
-from pdeopt_fletcher.linalg.state_solver import StateSolvers
+from pdeopt_fletcher.linalg.state.solver import StateSolvers
 
 PREFIX = "augmented_"
 _STACKED = "stacked"  # the layout of (p, q)

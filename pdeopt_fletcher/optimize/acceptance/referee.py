@@ -7,11 +7,11 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import EvaluationError, RankDeficientError
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.optimize.correction import Correction
-from pdeopt_fletcher.optimize.measures import Judge, Measures
+from pdeopt_fletcher.optimize.acceptance.correction import Correction
+from pdeopt_fletcher.optimize.acceptance.radius import ACCEPT
+from pdeopt_fletcher.optimize.measures.judge import Judge, Measures
 from pdeopt_fletcher.optimize.newton import StateNewton
-from pdeopt_fletcher.optimize.radius import ACCEPT
-from pdeopt_fletcher.optimize.steps import Proposal
+from pdeopt_fletcher.optimize.steps.proposal import Proposal
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 from pdeopt_fletcher.run.options import Options
 

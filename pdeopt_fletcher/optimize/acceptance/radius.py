@@ -2,7 +2,7 @@
 
 import math
 
-from pdeopt_fletcher.optimize.steps import Proposal
+from pdeopt_fletcher.optimize.steps.proposal import Proposal
 
 ACCEPT, _POOR, _GOOD = 1e-4, 0.25, 0.75  # thresholds on actual over predicted decrease
 _QUARTER, _HALF, _GROWTH = 0.25, 0.5, 4.0

@@ -1,0 +1,1 @@
+"""Solves with N = J D Jᵀ + δ²I."""

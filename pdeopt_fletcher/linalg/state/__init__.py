@@ -1,0 +1,1 @@
+"""Solves with one sparse matrix, such as the state Jacobian."""

@@ -1,0 +1,1 @@
+"""From a trial point to a verdict and a new radius."""

@@ -1,0 +1,1 @@
+"""How far a point is from a solution."""

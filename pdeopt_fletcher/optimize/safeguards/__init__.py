@@ -1,0 +1,1 @@
+"""What adapts the penalty, and what happens when it leads astray."""

@@ -1,0 +1,1 @@
+"""From an iterate to a trial point."""
