@@ -17,7 +17,7 @@ COPY pyproject.toml constraints.txt README.md LICENSE /opt/source/
 COPY pdeopt_fletcher /opt/source/pdeopt_fletcher
 COPY problems /opt/source/problems
 COPY meshes /opt/source/meshes
-RUN pip install --no-cache-dir ${PIP_ARGUMENTS} --constraint /opt/source/constraints.txt "/opt/source[binary]"
+RUN pip install --no-cache-dir ${PIP_ARGUMENTS} --constraint /opt/source/constraints.txt "/opt/source[binary,exodus]"
 
 # The home is open to all, so that --user can name the owner of the mounted folder.
 RUN /usr/sbin/useradd --uid 10001 --no-create-home --home-dir /var/cache/pdeopt pdeopt \

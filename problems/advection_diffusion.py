@@ -12,11 +12,11 @@ def build(cells: int = 32, alpha: float = 1e-5, mesh: str | None = None) -> Cont
     Args:
         cells: Squares along each side.
         alpha: Weight of the control's cost.
-        mesh: A Gmsh or XDMF file to use instead of the square.
+        mesh: A mesh file to use instead of the square.
     """
     domain = read_mesh(mesh).mesh if mesh else box_mesh(cells, [0, 0], [1, 1])
     V = fem.functionspace(domain, ("Lagrange", 1))
-    u, z = fem.Function(V, name="u"), fem.Function(V, name="z")
+    u, z = fem.Function(V), fem.Function(V)
     current = ufl.as_vector([-1, -2, 0][: domain.geometry.dim])
 
     v = ufl.TestFunction(V)

@@ -19,7 +19,7 @@ def build(cells: int = 512, alpha: float = 1e-2, viscosity: float = 0.08) -> Con
     """
     mesh = box_mesh(cells, [0], [1])
     V = fem.functionspace(mesh, ("Lagrange", 1))
-    u, z = fem.Function(V, name="u"), fem.Function(V, name="z")
+    u, z = fem.Function(V), fem.Function(V)
     target, source = fem.Function(V), fem.Function(V)
     target.interpolate(lambda x: -(x[0] ** 2))
     source.interpolate(lambda x: 2 * (viscosity + x[0] ** 3))

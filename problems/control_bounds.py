@@ -18,7 +18,7 @@ def build(cells: int = 64, alpha: float = 1.0) -> ControlProblem:
     """
     mesh = box_mesh(cells, [0, 0], [1, 1])
     V = fem.functionspace(mesh, ("Lagrange", 1))
-    u, z = fem.Function(V, name="u"), fem.Function(V, name="z")
+    u, z = fem.Function(V), fem.Function(V)
     x = ufl.SpatialCoordinate(mesh)
     bowl = 12 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2)
     answer = ufl.min_value(ufl.max_value(bowl - 1 / 3, 0), 1)

@@ -22,11 +22,11 @@ def build(cells: int = 32, alpha: float = 1e-4, mesh: str | None = None) -> Cont
     Args:
         cells: Squares along each side.
         alpha: Weight of the control's cost.
-        mesh: A Gmsh or XDMF file to use instead of the square.
+        mesh: A mesh file to use instead of the square.
     """
     domain = read_mesh(mesh).mesh if mesh else box_mesh(cells, [-1, -1], [1, 1])
     V = fem.functionspace(domain, ("Lagrange", 1))
-    u, z = fem.Function(V, name="u"), fem.Function(V, name="z")
+    u, z = fem.Function(V), fem.Function(V)
     target, source = fem.Function(V), fem.Function(V)
     omega = np.pi - 1 / 8
     source.interpolate(lambda x: -np.sin(omega * x[0]) * np.sin(omega * x[1]))

@@ -15,11 +15,11 @@ def build(cells: int = 64, alpha: float = 1e-6, mesh: str | None = None) -> Cont
     Args:
         cells: Squares along each side.
         alpha: Weight of the control's cost.
-        mesh: A Gmsh or XDMF file to use instead of the square.
+        mesh: A mesh file to use instead of the square.
     """
     domain = read_mesh(mesh).mesh if mesh else box_mesh(cells, [0, 0], [1, 1])
     V = fem.functionspace(domain, ("Lagrange", 1))
-    u, z = fem.Function(V, name="u"), fem.Function(fem.functionspace(domain, ("DG", 0)), name="z")
+    u, z = fem.Function(V), fem.Function(fem.functionspace(domain, ("DG", 0)))
     target = fem.Function(V)
     target.interpolate(lambda x: np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]) / (2 * np.pi**2))
 

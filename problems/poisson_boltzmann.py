@@ -16,14 +16,14 @@ def build(cells: int = 100, alpha: float = 1e-4, grading: float = 1.0, mesh: str
         cells: Squares along each side.
         alpha: Weight of the control's cost.
         grading: Above 1, the cells shrink towards the boundary like this power.
-        mesh: A Gmsh or XDMF file to use instead of the square.
+        mesh: A mesh file to use instead of the square.
     """
     domain = read_mesh(mesh).mesh if mesh else box_mesh(cells, [-1, -1], [1, 1])
     if grading != 1 and not mesh:
         nodes = domain.geometry.x
         nodes[:] = np.sign(nodes) * (1 - np.abs(1 - np.abs(nodes)) ** grading)
     V = fem.functionspace(domain, ("Lagrange", 1))
-    u, z = fem.Function(V, name="u"), fem.Function(V, name="z")
+    u, z = fem.Function(V), fem.Function(V)
     u.x.array[:] = z.x.array[:] = 1
     target, source = fem.Function(V), fem.Function(V)
     target.interpolate(lambda x: np.where((np.abs(x[:2] - 0.5) <= 0.25 + 1e-12).all(axis=0), 10.0, 5.0))

@@ -13,11 +13,11 @@ def build(cells: int = 20, alpha: float = 1e-4, mesh: str | None = None) -> Cont
     Args:
         cells: Cubes along each side, of six tetrahedra each.
         alpha: Weight of the control's cost.
-        mesh: A Gmsh or XDMF file to use instead of the cube.
+        mesh: A mesh file to use instead of the cube.
     """
     domain = read_mesh(mesh).mesh if mesh else box_mesh(cells, [0, 0, 0], [1, 1, 1])
     V = fem.functionspace(domain, ("Lagrange", 1))
-    u, z, target = fem.Function(V, name="u"), fem.Function(V, name="z"), fem.Function(V)
+    u, z, target = fem.Function(V), fem.Function(V), fem.Function(V)
     target.interpolate(lambda x: 10 * np.exp(-8 * ((x[0] - 0.4) ** 2 + (x[1] - 0.6) ** 2 + (x[2] - 0.5) ** 2)))
 
     v = ufl.TestFunction(V)

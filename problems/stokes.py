@@ -28,7 +28,7 @@ def build(cells: int = 32, alpha: float = 1e-5) -> ControlProblem:
     velocity = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
     W = fem.functionspace(mesh, basix.ufl.mixed_element([velocity, basix.ufl.element("Lagrange", "triangle", 1)]))
     Z = fem.functionspace(mesh, velocity)
-    state, z, target = fem.Function(W, name="flow"), fem.Function(Z, name="z"), fem.Function(Z)
+    state, z, target = fem.Function(W), fem.Function(Z), fem.Function(Z)
     target.interpolate(vortex)
 
     (v, p), (s, d) = ufl.split(state), ufl.TestFunctions(W)

@@ -20,7 +20,7 @@ def build(cells: int = 32, alpha: float = 1e-5, mesh: str | None = None) -> Cont
     Args:
         cells: Squares along each side.
         alpha: Weight of the control's cost.
-        mesh: A Gmsh or XDMF file to use instead of the square.
+        mesh: A mesh file to use instead of the square.
     """
     domain = read_mesh(mesh).mesh if mesh else box_mesh(cells, [0, 0], [1, 1])
     V = fem.functionspace(domain, ("Lagrange", 1))

@@ -1,4 +1,4 @@
-"""Meshes: boxes, Gmsh and XDMF files, and their tagged regions and boundaries."""
+"""Meshes: boxes, mesh files, and their tagged regions and boundaries."""
 
 from pdeopt_fletcher.mesh.box import box_mesh
 from pdeopt_fletcher.mesh.limits import require_mesh_fits

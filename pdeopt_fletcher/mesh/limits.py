@@ -6,7 +6,7 @@ from decimal import Decimal
 from mpi4py import MPI
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.mesh.memory import free_memory, held_memory
+from pdeopt_fletcher.mesh.memory import free_address_space, free_memory, held_memory
 
 MAX_INDEX = 2**31 - 1
 # A rank's connectivity tables have 32-bit offsets, and up to 12 entries a cell (a hexahedron's edges).
@@ -40,13 +40,15 @@ def require_mesh_fits(cell_count: int, comm: MPI.Intracomm, *, dim: int = 3) -> 
     """
     if cell_count < 1:
         raise InputError(f"a mesh needs at least 1 cell, not {cell_count}")
-    memory = _usable_memory(comm)
+    on_nodes, mappable = _usable_memory(comm), comm.size * min(comm.allgather(free_address_space()))
+    memory = min(on_nodes, mappable)
+    room = "available memory" if on_nodes <= mappable else "memory left under ulimit -v or -d"
     by_memory = memory // _BYTES_A_CELL[dim]
     by_index = min(MAX_INDEX, comm.size * _MAX_CELLS_A_RANK)
     if cell_count > min(by_memory, by_index):
         count = f"{cell_count:,}" if cell_count < 10**15 else f"{Decimal(cell_count):.1e}"
         raise InputError(
             f"a mesh of {count} cells is too large: the limit is {min(by_memory, by_index):,} cells "
-            f"({memory / 2**30:.1f} GiB of available memory holds {by_memory:,} at about "
+            f"({memory / 2**30:.1f} GiB of {room} holds {by_memory:,} at about "
             f"{_BYTES_A_CELL[dim]} bytes a cell, and 32-bit indices allow {by_index:,})"
         )

@@ -1,6 +1,8 @@
 """How much memory this process can still take on its node."""
 
 import os
+import resource
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -47,6 +49,15 @@ def free_memory(root: Path = Path("/")) -> int:
     if kibibytes is None:
         kibibytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 1024
     return min([1024 * kibibytes, *_cgroup_headroom(root)])
+
+
+def free_address_space() -> int:
+    """Return the bytes that this process can still map under its own limits: `ulimit -v` and `ulimit -d`."""
+    left = [sys.maxsize]
+    for kind, key in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            left.append(max(0, limit - 1024 * (_field(Path("/proc/self/status"), key) or 0)))
+    return min(left)
 
 
 def held_memory() -> int:

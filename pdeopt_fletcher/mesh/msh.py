@@ -67,13 +67,13 @@ class _File:
                 raise InputError("the mesh is partitioned: save it from Gmsh in one piece")
             elif name == "NOD":
                 raise InputError("MSH version 1 is not supported: save the mesh as version 4.1 or 2.2")
-        header = re.match(rb"\s*([\d.]+)\s+([01])\s+([48])\s*(.*)", self.body("MeshFormat"), re.DOTALL)
+        header = re.match(rb"\s*(\d+\.?\d*)\s+([01])\s+([48])\s*(.*)", self.body("MeshFormat"), re.DOTALL)
         if header is None:
             raise InputError("$MeshFormat is damaged: it should read like '4.1 0 8'")
         version = header[1].decode()
-        if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        if float(version) not in (2.0, 2.1, 2.2, 4.1):
             raise InputError(f"MSH version {version} is not supported: save the mesh as version 4.1 or 2.2")
-        self.legacy = version != "4.1"
+        self.legacy = float(version) < 4
         self.binary = header[2] == b"1"
         self._size = int(header[3])
         # A binary file stores the integer 1 here to show its byte order.

@@ -1,6 +1,8 @@
 """Reading a mesh file on one rank, and distributing it."""
 
 import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import basix.ufl
@@ -16,8 +18,11 @@ from pdeopt_fletcher.mesh.formats import parse_file
 from pdeopt_fletcher.mesh.labels import UNTAGGED
 from pdeopt_fletcher.mesh.limits import require_mesh_fits
 from pdeopt_fletcher.mesh.partition import graph_partitioner
+from pdeopt_fletcher.mesh.tag_files import with_tags
 from pdeopt_fletcher.mesh.tagged import TaggedMesh
 from pdeopt_fletcher.mesh.whole import Outline, WholeMesh, check_source
+
+type FilePath = str | os.PathLike[str]
 
 
 def _distribute(whole: WholeMesh | None, outline: Outline, comm: MPI.Intracomm) -> Mesh:
@@ -53,24 +58,43 @@ def _local_labels(whole: WholeMesh | None, mesh: Mesh, comm: MPI.Intracomm) -> t
     return rows[:, 0], facet_labels
 
 
-def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> TaggedMesh:
-    """Read a Gmsh (2.2 or 4.1, text or binary) or XDMF mesh with its tags. Collective.
+def _read_whole(path: FilePath, tags: FilePath | Sequence[FilePath] | None) -> WholeMesh:
+    with _blaming(f"cannot read the mesh {path}"):
+        source = parse_file(Path(path).expanduser())
+    for name in [tags] if isinstance(tags, str | os.PathLike) else tags or []:
+        with _blaming(f"cannot read the tags {name}"):
+            source = with_tags(source, parse_file(Path(name).expanduser(), source.points), str(name))
+    with _blaming(f"cannot read the mesh {path}"):
+        return check_source(source)
 
-    The format, the dimensions and the degree of the geometry come from the contents.
+
+@contextmanager
+def _blaming(context: str) -> Iterator[None]:
+    # Damaged data must end in a message, with no warning before it.
+    with shared_errors(MPI.COMM_SELF, context), np.errstate(all="ignore"):
+        yield
+
+
+def read_mesh(
+    path: FilePath, *, tags: FilePath | Sequence[FilePath] | None = None, comm: MPI.Intracomm = MPI.COMM_WORLD
+) -> TaggedMesh:
+    """Read a mesh with its tags, from Gmsh, XDMF or a format of meshio's, compressed or not. Collective.
+
+    The dimensions and the degree of the geometry come from the contents, and so does the format where it is marked.
 
     Args:
         path: The file. Only rank 0 opens it.
+        tags: A second file, or a list of them, with tags of this mesh. Those of cells, or of facets,
+            take the place of any that came before.
         comm: The ranks that share the mesh.
 
     Raises:
-        InputError: The file is missing, damaged, unsupported or too large.
+        InputError: A file is missing, damaged, unsupported or too large, or the tags belong to another mesh.
     """
     whole = None
-    with shared_errors(comm, f"cannot read the mesh {path}"):
+    with shared_errors(comm):
         if comm.rank == 0:
-            # Damaged data must end in a message, with no warning before it.
-            with np.errstate(all="ignore"):
-                whole = check_source(parse_file(Path(path).expanduser()))
+            whole = _read_whole(path, tags)
     outline = comm.bcast(whole.outline if whole else None)
     require_mesh_fits(outline.cell_count, comm, dim=outline.shape.dim)
     mesh = _distribute(whole, outline, comm)

@@ -32,11 +32,15 @@ class Block:
         shape: The shape of the elements.
         nodes: One row of point indices for each element, in the order of the format.
         groups: The rows that belong to each group.
+        tag_file: The file that they come from, if that only tags the elements of another. They have vertices only.
+        may_miss: Whether facets that the mesh lacks are ignored, and not refused.
     """
 
     shape: Shape
     nodes: np.ndarray
     groups: dict[Group, np.ndarray] = field(default_factory=dict)
+    tag_file: str = ""
+    may_miss: bool = True
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,14 @@ def decode(text: bytes) -> str:
         return text.decode()
     except UnicodeDecodeError:
         return text.decode("cp1252", errors="replace")
+
+
+def tag_values(values: np.ndarray, count: int) -> np.ndarray | None:
+    """Return an array as tags, if it gives one integer to each of `count` elements."""
+    if values.size != count or values.dtype.kind not in "biuf":
+        return None
+    whole = (values == np.rint(values)).all() and (np.abs(values.astype(float)) < 2**31).all()
+    return values.ravel().astype(np.int64) if whole else None
 
 
 def rows_by_value(values: np.ndarray) -> dict[int, np.ndarray]:

@@ -76,6 +76,10 @@ def _members(blocks: list[Block], entities: np.ndarray, declared: list[Group]) -
     for block in blocks:
         for group, rows in block.groups.items():
             found = entities[start + rows]
+            if (found < 0).any() and not block.may_miss:
+                raise InputError(
+                    f"{block.tag_file} belongs to another mesh: it tags {block.shape.plural} that this lacks"
+                )
             members[group].append(found[found >= 0])
         start += len(block.nodes)
     return members
@@ -86,7 +90,7 @@ def _cell_blocks(source: Source) -> list[Block]:
     dim = max((block.shape.dim for block in source.blocks if len(block.nodes)), default=0)
     if dim == 0:
         raise InputError("the file has no cells")
-    blocks = [block for block in source.blocks if block.shape.dim == dim and len(block.nodes)]
+    blocks = [block for block in source.blocks if block.shape.dim == dim and len(block.nodes) and not block.tag_file]
     counts: Counter[Shape] = Counter()
     for block in blocks:
         counts[block.shape] += len(block.nodes)
@@ -170,13 +174,16 @@ def check_source(source: Source) -> WholeMesh:
     rows = np.concatenate([block.nodes for block in blocks])[:, permutation]
 
     # MSH 2.2 repeats a cell for each of its groups, and XDMF for each set of tags.
-    numbers = _identify(rows[:, : shape.nodes[0]])
-    first = np.unique(numbers, return_index=True)[1]
+    tagged = [block for block in source.blocks if block.tag_file and block.shape == shape]
+    numbers = _identify(np.concatenate([rows[:, : shape.nodes[0]], *(block.nodes for block in tagged)]))
+    distinct, first = np.unique(numbers[: len(rows)], return_index=True)
     kept = np.sort(first)
-    members = _members(blocks, np.searchsorted(kept, first)[numbers], source.declared.get(shape.dim, []))
+    cell_of = np.full(len(numbers), -1)
+    cell_of[distinct] = np.searchsorted(kept, first)
+    members = _members(blocks + tagged, cell_of[numbers], source.declared.get(shape.dim, []))
     cell_labels, cell_legend = label_entities("cell", len(kept), members)
     cells = rows[kept]
-    del rows, numbers, members
+    del rows, numbers, cell_of, members
 
     # Points outside the cells, such as the centre of an arc, must not decide the dimension.
     used = np.zeros(len(source.points), dtype=bool)

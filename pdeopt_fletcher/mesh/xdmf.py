@@ -15,7 +15,7 @@ import numpy as np
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.mesh import shapes
-from pdeopt_fletcher.mesh.source import Block, Group, Source, decode, normal_name, rows_by_value
+from pdeopt_fletcher.mesh.source import Block, Group, Source, decode, normal_name, rows_by_value, tag_values
 from pdeopt_fletcher.mesh.streams import integers, leading_run, parse_numbers
 
 # A topology type is one of these words, then a node count if the order is higher than 1.
@@ -133,9 +133,8 @@ def _tag_sets(grid: Element, arrays: _Arrays, count: int) -> Iterator[tuple[str,
         # meshio keeps Gmsh's geometric entities beside its physical groups.
         if attribute.get("Center") != "Cell" or name == "gmsh:geometrical":
             continue
-        values = arrays.load(attribute)
-        if values.size == count and (values == np.rint(values)).all() and (np.abs(values) < 2**31).all():
-            yield name, values.ravel().astype(np.int64)
+        if (tags := tag_values(arrays.load(attribute), count)) is not None:
+            yield name, tags
 
 
 def _root(data: bytes) -> Element:
@@ -151,21 +150,23 @@ def _root(data: bytes) -> Element:
     return root
 
 
-def parse_xdmf(data: bytes, folder: Path, budget: int) -> Source:
+def parse_xdmf(data: bytes, folder: Path, budget: int, points: np.ndarray | None = None) -> Source:
     """Parse an XDMF file of one mesh and its tags.
 
     Args:
         data: The XML, with no byte-order mark.
         folder: Where the paths of HDF5 files start from.
         budget: The most bytes that the arrays may take.
+        points: Those of the mesh, for a file of tags that has none of its own.
     """
     grids = _root(data).findall("Domain/Grid")
     # Grids of tags include the mesh's geometry instead of having their own.
-    geometries = [geometry for grid in grids for geometry in grid.findall("Geometry")]
-    if len(geometries) != 1:
-        raise InputError(f"the file holds {len(geometries)} meshes, and should hold one")
+    geometries = [geometry for grid in grids for geometry in grid.findall("Geometry") if not geometry.get("Reference")]
     arrays = _Arrays(folder, budget)
-    points = arrays.load(geometries[0])
+    if len(geometries) == 1:
+        points = arrays.load(geometries[0])
+    elif geometries or points is None:
+        raise InputError(f"the file holds {len(geometries)} meshes, and should hold one")
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
         raise InputError("<Geometry> should have one row of 1 to 3 coordinates for each point")
 

@@ -1,0 +1,54 @@
+"""Tags that come in a file apart from their mesh."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.mesh.source import Source
+
+_SAME_POINT = 1e-6  # of the mesh's size: one file may be in single precision
+
+
+def _dimension(source: Source) -> int:
+    return max((block.shape.dim for block in source.blocks if len(block.nodes)), default=0)
+
+
+def _padded(points: np.ndarray) -> np.ndarray:
+    return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
+
+
+def with_tags(mesh: Source, tags: Source, name: str) -> Source:
+    """Give a mesh the tags of another file, in the place of its own of the same dimensions."""
+    dim = _dimension(mesh)
+    if _dimension(tags) > dim:
+        raise InputError("its cells have more dimensions than the mesh's: are the two files swapped?")
+    blocks = [block for block in tags.blocks if block.groups and block.shape.dim >= dim - 1]
+    if not blocks:
+        raise InputError("it tags no cells and no facets")
+    own, given = _padded(mesh.points), _padded(tags.points)
+    same_points = tags.points is not mesh.points and np.array_equal(own, given)
+    numbers = np.arange(len(given)) if same_points or tags.points is mesh.points else _matches(own, given)
+    added, shapes = [], {block.shape for block in mesh.blocks}
+    for block in blocks:
+        if block.shape.dim == dim and block.shape not in shapes:
+            raise InputError(f"it belongs to another mesh, as it tags {block.shape.plural}")
+        vertices = numbers[block.nodes[:, : block.shape.nodes[0] if block.shape.nodes else None]]
+        if (vertices < 0).any():
+            raise InputError("it belongs to another mesh, as it tags points that this one lacks")
+        # Two files from one model may tag the boundaries of regions that the mesh leaves out.
+        added.append(replace(block, nodes=vertices, tag_file=name, may_miss=same_points and block.shape.dim < dim))
+    replaced = {block.shape.dim for block in added}
+    kept = [replace(block, groups={}) if block.shape.dim in replaced else block for block in mesh.blocks]
+    declared = mesh.declared | {dim: tags.declared.get(dim, []) for dim in replaced}
+    return replace(mesh, blocks=kept + added, declared=declared)
+
+
+def _matches(own: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """Return the index of each given point among the mesh's own, or −1."""
+    from scipy.spatial import KDTree  # which takes long to import
+
+    if not (np.isfinite(own).all() and np.isfinite(given).all()):
+        raise InputError("a point has a coordinate that is not finite")
+    distances, nearest = KDTree(own).query(given)
+    return np.where(distances <= _SAME_POINT * np.ptp(own, axis=0).max(), nearest, -1)
