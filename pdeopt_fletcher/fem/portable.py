@@ -1,7 +1,4 @@
-"""Function values under keys that do not depend on how the mesh is partitioned.
-
-A key names a cell by its index in the input mesh, a dof by its place in that cell, and the part of a field.
-"""
+"""Function values under keys that do not depend on how the mesh is partitioned."""
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
@@ -10,6 +7,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from pdeopt_fletcher.fem.dofs import cell_dofs
+from pdeopt_fletcher.fem.keys import dof_keys, input_cells
 
 type Records = Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]]
 
@@ -20,8 +18,12 @@ def _permutations(space: fem.FunctionSpace, cells: int) -> np.ndarray:
 
 
 def _parts(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """Split a space whose dofs depend on orientations, as DOLFINx can transform simple elements only."""
-    if not (space.element.needs_dof_transformations and space.num_sub_spaces):
+    """Split a space whose dofs depend on orientations, as DOLFINx can transform simple elements only.
+
+    On a submesh the keys need simple elements too.
+    """
+    simple = not space.num_sub_spaces or space.ufl_element().is_real
+    if simple or not (space.element.needs_dof_transformations or input_cells(space.mesh) is None):
         return [space]
     return [part for k in range(space.num_sub_spaces) for part in _parts(space.sub(k))]
 
@@ -32,7 +34,7 @@ def export_fields(fields: Sequence[fem.Function]) -> tuple[np.ndarray, np.ndarra
     parts = [(field, part) for field in fields for part in _parts(field.function_space)]
     for index, (field, space) in enumerate(parts):
         dofs = cell_dofs(space)
-        cells, width = dofs.shape
+        cells = len(dofs)
         if space.element.needs_dof_transformations:
             # Orientations depend on the partition, so store whole cells in the reference orientation.
             places = np.arange(dofs.size)
@@ -44,8 +46,7 @@ def export_fields(fields: Sequence[fem.Function]) -> tuple[np.ndarray, np.ndarra
             place_of = np.full(field.x.array.size, -1)
             place_of[dofs.ravel()] = np.arange(dofs.size)
             places, values = place_of[place_of >= 0], field.x.array[place_of >= 0]
-        original = np.asarray(space.mesh.topology.original_cell_index, dtype=np.int64)
-        all_keys.append((original[places // width] * width + places % width) * len(parts) + index)
+        all_keys.append(dof_keys(space, index, len(parts)).ravel()[places])
         all_values.append(values)
     return np.concatenate(all_keys), np.concatenate(all_values)
 
@@ -72,15 +73,14 @@ def restore_fields(fields: Sequence[fem.Function], records: Records) -> None:
 def _read_cells(space: fem.FunctionSpace, records: Records, index: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the dofs of this rank's cells, and the values that the records of one part give them."""
     dofs = cell_dofs(space)
-    cells, width = dofs.shape
-    original = np.asarray(space.mesh.topology.original_cell_index, dtype=np.int64)[:cells]
-    order = np.argsort(original)
+    cells, wanted = len(dofs), dof_keys(space, index, count).ravel()
+    order = np.argsort(wanted)
+    wanted = wanted[order]
     table = np.full(dofs.shape, np.nan)
     for keys, values in records() if cells else ():
-        places, part = np.divmod(keys, count)
-        cell = order[np.minimum(np.searchsorted(original, places // width, sorter=order), cells - 1)]
-        mine = (part == index) & (original[cell] == places // width)
-        table[cell[mine], places[mine] % width] = values[mine]
+        places = np.minimum(np.searchsorted(wanted, keys), wanted.size - 1)
+        mine = wanted[places] == keys
+        table.reshape(-1)[order[places[mine]]] = values[mine]
     if space.element.needs_dof_transformations:
         permutations = _permutations(space, cells)
         if cells:

@@ -2,40 +2,96 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
-from pdeopt_fletcher.core.panel import Panel
+from pdeopt_fletcher.core.panel import Panel, Patches
 from pdeopt_fletcher.run.result import Result
 
 
-def draw(path: Path, panels: list[Panel], result: Result) -> None:
+def draw(path: Path, panels: list[Panel | Patches], result: Result) -> None:
     """Write the picture as a PNG."""
     count = len(panels) + 1
     columns = 2 if count <= 4 else 3
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(4.8 * columns, 3.7 * rows), layout="constrained")
     for place, panel in enumerate(panels, start=1):
-        _draw_field(figure, figure.add_subplot(rows, columns, place), panel)
+        if isinstance(panel, Patches):
+            projection = "3d" if len(panel.axes) == 3 else None
+            _draw_patches(figure, figure.add_subplot(rows, columns, place, projection=projection), panel)
+        else:
+            _draw_field(figure, figure.add_subplot(rows, columns, place), panel)
     _draw_convergence(figure.add_subplot(rows, columns, count), result)
     figure.suptitle(f"{result.status.value}: objective {result.objective:.8g}, iterations {result.iterations}")
     figure.savefig(path, dpi=100)
 
 
+def _set_title(axes: Axes, title: str) -> None:
+    axes.set_title(title, parse_math=False)  # a user's name need not be valid TeX
+
+
+def _title_and_range(axes: Axes, panel: Panel | Patches) -> tuple[float, float]:
+    """Set the title, which gives the value of a constant field, and return the range of the colours."""
+    finite = panel.values[np.isfinite(panel.values)]
+    if not finite.size:
+        _set_title(axes, f"{panel.title}: no finite value")
+        return 0, 1
+    low, high = finite.min(), finite.max()
+    if high - low > 1e-9 * max(abs(low), abs(high)):
+        _set_title(axes, panel.title)
+        return low, high
+    _set_title(axes, f"{panel.title} = {high:.8g}")
+    return low - 0.1 * (abs(low) or 1), high + 0.1 * (abs(high) or 1)
+
+
+def _draw_patches(figure: Figure, axes: Any, panel: Patches) -> None:
+    corners, in_space = panel.corners, len(panel.axes) == 3
+    points = corners.reshape(-1, corners.shape[2])
+    if corners.shape[1] == 1:
+        shown = axes.scatter(*points.T, c=panel.values, s=8, **({"depthshade": False} if in_space else {}))
+    else:
+        if corners.shape[1] == 2:
+            shown = (Line3DCollection if in_space else LineCollection)(list(corners), linewidths=4, capstyle="round")
+        else:
+            shown = (Poly3DCollection if in_space else PolyCollection)(list(corners), linewidths=0, antialiased=False)
+        shown.set_array(panel.values)
+        axes.add_collection(shown, autolim=False)
+    shown.set_clim(*_title_and_range(axes, panel))
+    low, high = points.min(axis=0), points.max(axis=0)
+    sides = 1.1 * np.maximum(high - low, 0.2 * ((high - low).max() or 1))
+    for axis, name, middle, side in zip("xyz", panel.axes, (low + high) / 2, sides, strict=False):
+        axes.set(**{f"{axis}lim": (middle - side / 2, middle + side / 2), f"{axis}label": name})
+    axes.locator_params(nbins=4)
+    if in_space:
+        axes.set_box_aspect(sides / sides.max(), zoom=0.9)
+        axes.view_init(*_viewpoint(points))
+    else:
+        axes.set_aspect("equal")
+    figure.colorbar(shown, ax=axes, shrink=0.9, pad=0.12 if in_space else 0.05)
+
+
+def _viewpoint(points: np.ndarray) -> tuple[float, float]:
+    """Return the elevation and the azimuth of an oblique view that does not see a flat shape edge on."""
+    centred = points - points.mean(axis=0)
+    spreads, directions = np.linalg.eigh(centred.T @ centred)
+    views = np.array([(30.0, azimuth) for azimuth in (-60, 30, 120, -150)])
+    up, around = np.radians(views.T)
+    facing = np.abs(directions[:, 0] @ [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
+    return tuple(views[np.round(facing, 6).argmax() if spreads[0] < 0.25 * spreads[1] else 0])
+
+
 def _draw_field(figure: Figure, axes: Axes, panel: Panel) -> None:
-    axes.set_title(panel.title)
+    low, high = _title_and_range(axes, panel)
     if len(panel.coordinates) == 1:
         axes.plot(panel.coordinates[0], panel.values, "o" if panel.frame else "-")
         return
     x, y = panel.coordinates
-    finite = panel.values[np.isfinite(panel.values)]
-    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
-    if high - low <= 1e-9 * max(abs(low), abs(high)):
-        axes.set_title(f"{panel.title} = {high:.8g}")
-        low, high = low - 0.1 * (abs(low) or 1), high + 0.1 * (abs(high) or 1)
     if panel.frame:
         (left, right), (bottom, top) = panel.frame
         axes.fill([left, right, right, left], [bottom, bottom, top, top], color="0.94", zorder=0)
