@@ -1,9 +1,13 @@
 import os
 import sys
 import time
+from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# DOLFINx finds its compiler flags here, in subprocesses too. Optimising a form takes longer than a test runs it.
+os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).with_name("config"))
+os.environ.setdefault("MPLCONFIGDIR", str(Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "matplotlib")))
 
 import pytest
 from hypothesis import settings

@@ -1,6 +1,7 @@
 """The options of the commands."""
 
 import argparse
+import re
 from typing import Any, NoReturn
 
 from mpi4py import MPI
@@ -39,7 +40,7 @@ class Parser(argparse.ArgumentParser):
         return values
 
     def error(self, message: str) -> NoReturn:
-        raise InputError(message)
+        raise InputError(message + _number_hint(message))
 
     def print_help(self, file: Any = None) -> None:
         if MPI.COMM_WORLD.rank == 0:
@@ -47,6 +48,16 @@ class Parser(argparse.ArgumentParser):
 
     def exit(self, status: int = 0, message: str | None = None) -> NoReturn:
         raise HelpShown
+
+
+def _number_hint(message: str) -> str:
+    """Name the cause if argparse has refused a number as another language or a typeset page writes it."""
+    refused = re.search(r"invalid (?:int|float|number) value: '(.*)'", message)
+    if refused and "," in refused[1]:
+        return "; write a decimal point instead of a comma, and no separator of thousands"
+    if refused and re.search("[−–—]", refused[1]):
+        return "; its minus sign is a typeset one: type a hyphen"
+    return ""
 
 
 _METHOD = {
@@ -74,7 +85,7 @@ _STOPPING = {
     "max_iterations": (int, "(default: 200 for the split step, 1000 for the full step)"),
     "time_limit": (float, "in seconds; the run then leaves a checkpoint"),
 }
-SOLVER_OPTIONS = [*_METHOD, *_STOPPING, "output", "checkpoint", "resume"]
+SOLVER_OPTIONS = [*_METHOD, *_STOPPING, "output", "checkpoint", "resume", "resume_if_present"]
 
 
 def add_bound_options(parser: Parser) -> None:
@@ -105,6 +116,12 @@ def add_solver_options(parser: Parser) -> None:
         const=True,
         metavar="FILE",
         help="go on from this run's checkpoint, or from FILE",
+    )
+    group.add_argument(
+        "--resume-if-present",
+        action="store_true",
+        default=None,
+        help="the same, but start afresh if there is no checkpoint yet: for jobs that are requeued",
     )
     group.add_argument("--threshold", action="store_true", help="estimate the threshold sigma* at the solution")
     group.add_argument("--profile", action="store_true", help="print where the time went")

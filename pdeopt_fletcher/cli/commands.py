@@ -22,14 +22,14 @@ from pdeopt_fletcher.cli.loading import ProblemFile, built_in, first_line
 from pdeopt_fletcher.cli.petsc_arguments import option_names
 from pdeopt_fletcher.cli.report import say
 from pdeopt_fletcher.core import profiling
-from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.errors import InputError, WriteError
 from pdeopt_fletcher.core.parallel import anywhere, shared_errors
 from pdeopt_fletcher.core.status import Status
 from pdeopt_fletcher.fem.validation import require_real_scalars
 from pdeopt_fletcher.mesh import describe_mesh, require_mesh_fits
 from pdeopt_fletcher.run.checks import check_derivatives
 from pdeopt_fletcher.run.options import Options, suggestion
-from pdeopt_fletcher.run.solve import estimate_threshold, run
+from pdeopt_fletcher.run.solve import claim_destinations, estimate_threshold, run
 from pdeopt_fletcher.run.storage import files, results
 from pdeopt_fletcher.version import __version__
 
@@ -161,29 +161,34 @@ def _check(arguments: list[str], for_petsc: list[str]) -> bool:
 def _solve(name: str, arguments: list[str], for_petsc: list[str]) -> bool:
     world, source = MPI.COMM_WORLD, ProblemFile(name)
     values, flags = _parse(name, source, arguments, solving=True)
-    _refuse_lookalikes(option_names(for_petsc), flags)
+    names = option_names(for_petsc)
+    _refuse_lookalikes(names, flags)
     keywords = {key: getattr(values, key) for key in SOLVER_OPTIONS if getattr(values, key) is not None}
     if values.paper:
         keywords = source.paper_options | keywords
         if values.step == "split" and values.hessian is None:
             keywords.pop("hessian", None)
-    Options.from_keywords(keywords)  # every error that can be found before the wait
-    if values.output is not None:
-        results.prepare_folder(world, Path(values.output))
-    for path in (values.json, values.checkpoint):
-        if path is not None:
-            files.require_writable(world, Path(path))
+    # Every error that can be found before the wait.
+    options = Options.from_keywords(keywords | {"verbose": not values.quiet})
+    with claim_destinations(world, options):
+        if values.json is not None:
+            files.require_writable(world, Path(values.json))
+        return _build_and_run(source, options, values, partial(_refuse_unread, names=names, flags=flags))
+
+
+def _build_and_run(
+    source: ProblemFile, options: Options, values: argparse.Namespace, refuse_unread: Callable[[MPI.Intracomm], None]
+) -> bool:
+    world = MPI.COMM_WORLD
     if values.profile:
         profiling.begin()
-
     problem = _build(source, values)
     label: dict[str, object] = {"name": source.name, "parameters": source.parameters(values)}
     label |= {"lower": values.lower, "upper": values.upper}
     if hasattr(problem, "mesh"):
         label["mesh"] = describe_mesh(problem.mesh)
         say(f"Mesh: {label['mesh']}")
-    options = Options.from_keywords(keywords | {"verbose": not values.quiet})
-    after_start = partial(_refuse_unread, problem.comm, option_names(for_petsc), flags)
+    after_start = partial(refuse_unread, problem.comm)
     if problem.comm.size == world.size:
         return _run(problem, options, values, label, after_start)
     success = False
@@ -201,7 +206,11 @@ def _run(
     after_start: Callable[[], None],
 ) -> bool:
     rescue = Path(f"{label['name']}.checkpoint")
-    result = run(problem, options, rescue=rescue, label=label, after_start=after_start)
+    failures = []
+    try:
+        result = run(problem, options, rescue=rescue, label=label, after_start=after_start)
+    except WriteError as error:
+        result, failures = error.result, [str(error)]
     say(report.summary(result))
     if values.profile:
         say(report.profile())
@@ -210,11 +219,17 @@ def _run(
         document["threshold"] = estimate_threshold(problem, metric=str(result.options["metric"]))
         say(f"The threshold sigma* is about {document['threshold']:.4g}.")
     if values.json is not None:
-        with shared_errors(problem.comm, f"cannot write {values.json}"):
-            if problem.comm.rank == 0:
-                files.write_text(Path(values.json), results.to_json(document))
+        try:
+            with shared_errors(problem.comm, f"cannot write {values.json}"):
+                if problem.comm.rank == 0:
+                    files.write_text(Path(values.json), results.to_json(document))
+        except InputError as error:
+            failures.insert(0, str(error))
+    if failures:
+        raise InputError("; ".join(failures))
     if values.output is not None:
         say(f"The results are in {values.output}.")
     if result.status in (Status.INTERRUPTED, Status.TIME_LIMIT):
-        say(f"The checkpoint is {options.checkpoint_path or rescue}. Add --resume to the same command to go on.")
+        remedy = "Repeat the command" if options.resume_if_present else "Add --resume to the same command"
+        say(f"The checkpoint is {options.checkpoint_path or rescue}. {remedy} to go on.")
     return result.success

@@ -6,7 +6,7 @@ import sys
 import time
 from pathlib import Path
 
-_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
 
 
@@ -20,6 +20,30 @@ def launch_rank() -> int:
     return _first_number(_RANKS, 0)
 
 
+def _started_by_slurm() -> bool:
+    try:
+        return Path(f"/proc/{os.getppid()}/comm").read_text().startswith("slurmstepd")
+    except OSError:
+        return False
+
+
+def _copies() -> tuple[int, int]:
+    """Return how many processes the launcher started, and the lowest of them that can tell."""
+    if size := _first_number(_SIZES, 0):
+        return size, 0
+    tasks = _first_number(("SLURM_STEP_NUM_TASKS",), 1)
+    if _started_by_slurm():
+        return tasks, 0
+    # An interactive shell is task 0 of its step, and what is typed into it runs once.
+    return tasks if launch_rank() else 1, 1
+
+
+def is_spokesman() -> bool:
+    """Tell whether this is the one process that explains why the job cannot start."""
+    copies, lowest = _copies()
+    return launch_rank() == (lowest if copies > 1 else 0)
+
+
 def start_mpi() -> str | None:
     """Start MPI, or explain why the launcher's processes cannot form one job."""
     import mpi4py
@@ -28,15 +52,15 @@ def start_mpi() -> str | None:
     mpi4py.rc(initialize=False, finalize=True)
     from mpi4py import MPI
 
-    vendor, started = MPI.get_vendor()[0], _first_number(_SIZES, 1)
+    vendor, started = MPI.get_vendor()[0], _copies()[0]
     if _SIZES[0] not in os.environ or vendor == "Open MPI":
         if not MPI.Is_initialized():
             MPI.Init_thread()
         MPI.COMM_WORLD.Set_errhandler(MPI.ERRORS_RETURN)
         if MPI.COMM_WORLD.size > 1 or started == 1:
             return None
-    if launch_rank():
-        time.sleep(1)  # the launcher ends all copies with the first, and copy 0 has yet to explain
+    if not is_spokesman():
+        time.sleep(1)  # the launcher ends all copies with the first, and one has yet to explain
     own = shutil.which("mpirun", path=Path(sys.executable).parent) or f"the mpirun of {vendor}"
     return (
         f"the launcher started {started} separate copies instead of one job with {started} ranks, because it "

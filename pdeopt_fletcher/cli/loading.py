@@ -34,6 +34,22 @@ def first_line(path: Path) -> str:
     return (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
 
 
+def _source(path: Path) -> str:
+    """Decode a problem file as Python does, and name its encoding if that fails."""
+    data = path.read_bytes()
+    if b"\0" in data[:64]:
+        encoding = "UTF-32" if b"\0\0\0" in data[:64] else "UTF-16"
+        raise InputError(f"{path} is saved as {encoding}, which Python cannot read: save it as UTF-8")
+    try:
+        return importlib.util.decode_source(data)
+    except (SyntaxError, UnicodeDecodeError) as error:
+        lines = enumerate(data.splitlines(), start=1)
+        number = next((k for k, line in lines if line.decode(errors="ignore").encode() != line), None)
+        if number is None:
+            raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}, line {number}: the text is in a legacy encoding: save the file as UTF-8") from None
+
+
 class ProblemFile:
     """A file with a function `build` that returns a problem, and perhaps a dictionary `PAPER`. Collective."""
 
@@ -60,7 +76,7 @@ class ProblemFile:
         if not self.is_built_in:
             sys.path.insert(0, str(self.path.resolve().parent))  # for the modules beside it
         # Compiled afresh: Python's cache misses an edit within one second that keeps the file's size.
-        exec(compile(self.path.read_bytes(), self.path, "exec"), vars(module))
+        exec(compile(_source(self.path), self.path, "exec"), vars(module))
         if not callable(getattr(module, "build", None)):
             raise InputError(
                 f"{name} must define build(...), which returns a ControlProblem; `new NAME` writes an example"

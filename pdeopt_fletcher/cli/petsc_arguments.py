@@ -3,7 +3,7 @@
 import re
 
 _OPTION = re.compile(r"-[A-Za-z]")
-_NUMBER = re.compile(r"-(inf(inity)?|[\d.][\d.eE+-]*)$", re.IGNORECASE)
+_NUMBER = re.compile(r"-(inf(inity)?$|[\d.,])", re.IGNORECASE)
 
 # PETSc reads these as it ends, or only if there is cause.
 _READ_LATE = (

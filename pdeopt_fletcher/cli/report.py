@@ -4,12 +4,13 @@ from mpi4py import MPI
 
 from pdeopt_fletcher.core.profiling import breakdown
 from pdeopt_fletcher.run.result import Result
+from pdeopt_fletcher.run.table import show
 
 
 def say(text: str) -> None:
     """Print on rank 0."""
     if MPI.COMM_WORLD.rank == 0:
-        print(text, flush=True)
+        show(text)
 
 
 def summary(result: Result) -> str:

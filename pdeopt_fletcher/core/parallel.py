@@ -7,7 +7,7 @@ from typing import SupportsFloat
 import numpy as np
 from mpi4py import MPI
 
-from pdeopt_fletcher.core.errors import EvaluationError, InputError
+from pdeopt_fletcher.core.errors import EvaluationError, InputError, memory_shortage
 from pdeopt_fletcher.core.profiling import REDUCTION
 
 
@@ -69,6 +69,8 @@ def describe(error: BaseException) -> str:
     """Word an exception as one message."""
     if isinstance(error, InputError):
         return str(error)
+    if shortage := memory_shortage(error):
+        return shortage
     if isinstance(error, OSError) and error.strerror:
         return error.strerror
     return f"{type(error).__name__}: {error}"

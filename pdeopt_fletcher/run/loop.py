@@ -1,13 +1,14 @@
 """One solve: its history, its checkpoints and its ways to stop."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.errors import EvaluationError, InputError
+from pdeopt_fletcher.core.errors import EvaluationError, InputError, memory_shortage
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Counts, Structure
 from pdeopt_fletcher.core.parallel import anywhere, maxima, reaches_all_ranks, shared_errors
 from pdeopt_fletcher.core.profiling import stage
@@ -24,7 +25,12 @@ from pdeopt_fletcher.run.storage import checkpoint
 
 
 class Run:
-    """One solve, from its start or its checkpoint to its result."""
+    """One solve, from its start or its checkpoint to its result.
+
+    Attributes:
+        saved: The path and the iteration of the last checkpoint that it wrote.
+        save_failure: Why the latest checkpoint could not be written. That does not end the solve.
+    """
 
     def __init__(
         self,
@@ -43,6 +49,8 @@ class Run:
         self._best = structure.start, np.zeros(structure.constraints)
         self._checkpoint = options.checkpoint_path
         self._rescue = self._checkpoint or rescue
+        self.saved: tuple[Path, int] | None = None
+        self.save_failure: str | None = None
 
     def finish(self, after_start: Callable[[], None] | None) -> Result:
         """Iterate to the end. Whatever happens, the problem is left with the best iterate. Collective."""
@@ -58,7 +66,7 @@ class Run:
             raise
         x, multiplier = self._problem.store(*self._best)
         if status in (Status.INTERRUPTED, Status.TIME_LIMIT) and self._rescue and not self._checkpoint:
-            self._save(self._rescue)
+            self._save(self._rescue, claim=True)
         last = self._history[-1]
         return Result(
             status,
@@ -83,18 +91,28 @@ class Run:
             arguments = self._workspace, self._problem, self._structure
             self._method = create_method(*arguments, self._options, self._counts, self._interruption.pending)
             self._checkpoints = checkpoint.Checkpoints(*arguments)
-            start, saved = self._load() if self._options.resume else (self._structure.start, None)
+            source = self._resume_path()
+            start, saved = self._load(source) if source else (self._structure.start, None)
             self._method.start(feasible_start(self._comm, self._structure, start), saved)
         except EvaluationError as error:
             raise InputError(f"cannot start from the given values: {error}") from None
         except PETSc.Error as error:
-            raise InputError(f"PETSc could not set up the solvers: {_petsc_message(error)}") from error
+            cause = memory_shortage(error) or _petsc_message(error)
+            raise InputError(f"PETSc could not set up the solvers: {cause}") from error
 
-    def _load(self) -> tuple[np.ndarray, dict[str, float] | None]:
-        resume = self._options.resume
-        path = self._rescue if isinstance(resume, bool) else Path(resume)
-        if path is None:
+    def _resume_path(self) -> Path | None:
+        resume, if_present = self._options.resume, self._options.resume_if_present
+        if not (resume or if_present):
+            return None
+        given = None if isinstance(resume, bool) or not resume else Path(resume)
+        if given is None and self._rescue is None:
             raise InputError("resume needs a path, or an output folder or a checkpoint to take it from")
+        if not if_present:
+            return given or self._rescue
+        # A requeued job has got further than the checkpoint that it first started from.
+        return next((path for path in (self._rescue, given) if path and checkpoint.is_present(self._comm, path)), None)
+
+    def _load(self, path: Path) -> tuple[np.ndarray, dict[str, float] | None]:
         start, state = self._checkpoints.read(path)
         self._history = [Iteration(**row) for row in state["history"]]
         self._earlier_seconds = self._history[-1].seconds
@@ -111,7 +129,7 @@ class Run:
             last = self._history.pop()
             iteration, outcome, method.products = last.iteration, last.outcome, last.cg_iterations
         if self._options.verbose and self._comm.rank == 0:
-            print(table.HEADER, flush=True)
+            table.show(table.HEADER)
         while not (status := self._record(iteration, outcome)):
             try:
                 outcome = method.iterate()
@@ -144,10 +162,10 @@ class Run:
         self._history.append(row)
         # A recovery that fails half way leaves the method's own point in pieces.
         self._best = point.x.array_r.copy(), point.y.array_r.copy()
-        if options.verbose and self._comm.rank == 0:
-            print(table.format_row(row), flush=True)
         if self._checkpoint:
             self._save(self._checkpoint)
+        if options.verbose and self._comm.rank == 0:
+            table.show(table.format_row(row, unsaved=self.save_failure is not None))
         stop = False
         if options.callback:
             self._problem.store(*self._best)
@@ -168,14 +186,20 @@ class Run:
         }
         return method.ended or next((status for status, applies in reasons.items() if applies), None)
 
-    def _save(self, path: Path) -> None:
+    def _save(self, path: Path, *, claim: bool = False) -> None:
         state = {
             "configuration": self._configuration(),
             "method": self._method.saved(),
             "counts": asdict(self._counts),
             "history": [vars(row) for row in self._history],
         }
-        self._checkpoints.write(path, self._method.current.x, state)
+        try:
+            with checkpoint.claim_file(self._comm, path) if claim else nullcontext():
+                self._checkpoints.write(path, self._method.current.x, state)
+        except InputError as error:
+            self.save_failure = str(error)
+        else:
+            self.saved, self.save_failure = (path, self._history[-1].iteration), None
 
 
 def _petsc_message(error: PETSc.Error) -> str:

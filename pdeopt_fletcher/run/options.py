@@ -63,6 +63,7 @@ class Options:
     output: str | os.PathLike[str] | None = None
     checkpoint: str | os.PathLike[str] | None = None
     resume: str | os.PathLike[str] | bool = False
+    resume_if_present: bool = False
 
     def __post_init__(self) -> None:
         optional = {field.name for field in fields(self) if field.default is None}
@@ -74,6 +75,8 @@ class Options:
                 _check_range(name, value, *_RANGES[name])
             if name in ("output", "checkpoint") and not isinstance(value, str | os.PathLike):
                 raise InputError(f"{name} must be a path, not {value!r}")
+        if not isinstance(self.resume_if_present, bool):
+            raise InputError("resume_if_present must be True or False: give the path as checkpoint or resume")
         most = self.max_iterations
         if most is not None and (not isinstance(most, numbers.Integral) or most < 0):
             raise InputError(f"max_iterations must be a whole number, 0 or more, not {most!r}")

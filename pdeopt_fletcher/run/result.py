@@ -1,7 +1,7 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from pdeopt_fletcher.core.model import Counts
 from pdeopt_fletcher.core.status import Status
@@ -42,7 +42,7 @@ class Iteration:
 
 @dataclass(frozen=True)
 class Result:
-    """The outcome of a solve, the same on all ranks.
+    """The outcome of a solve, the same on all ranks. In a pickle, None takes the place of its Functions.
 
     Attributes:
         status: Why it ended.
@@ -87,3 +87,15 @@ class Result:
     def message(self) -> str:
         """What the status means, with its remedy."""
         return self.status.message
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: None if _has_function(value) else value for name, value in vars(self).items()}
+
+    def __copy__(self) -> Self:
+        return replace(self)
+
+
+def _has_function(value: object) -> bool:
+    if isinstance(value, dict):
+        value = list(value.values())
+    return any(map(_has_function, value)) if isinstance(value, list | tuple) else hasattr(value, "function_space")

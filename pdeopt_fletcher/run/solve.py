@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
-from pdeopt_fletcher.core.errors import EvaluationError, InputError
+from pdeopt_fletcher.core.errors import EvaluationError, InputError, WriteError
 from pdeopt_fletcher.core.model import Counts, Structure
 from pdeopt_fletcher.core.workspace import Workspace, petsc_options
 from pdeopt_fletcher.penalty.threshold import threshold
@@ -19,7 +20,7 @@ from pdeopt_fletcher.run.options import Options
 from pdeopt_fletcher.run.parts import create_points, needs_of
 from pdeopt_fletcher.run.protocol import UserProblem
 from pdeopt_fletcher.run.result import Result
-from pdeopt_fletcher.run.storage import files, results
+from pdeopt_fletcher.run.storage import checkpoint, results
 
 
 def solve(problem: UserProblem, **options: Any) -> Result:
@@ -34,9 +35,24 @@ def solve(problem: UserProblem, **options: Any) -> Result:
 
     Raises:
         InputError: On all ranks, for a bad option, a start at which the problem is undefined,
-            a file that cannot be read or written, or an exception in the callback.
+            a file that cannot be read or written, or an exception in the callback. If writing fails once
+            the solve has begun, it goes on to its end, and the error has the result as `result`.
     """
-    return run(problem, Options.from_keywords(options))
+    checked = Options.from_keywords(options)
+    _require_problem(problem)
+    with claim_destinations(problem.comm, checked):
+        return run(problem, checked)
+
+
+@contextmanager
+def claim_destinations(comm: MPI.Intracomm, options: Options) -> Iterator[None]:
+    """Check that the output folder and the checkpoint can be written, and keep other runs out. Collective."""
+    with ExitStack() as stack:
+        if options.output is not None:
+            stack.enter_context(results.claim_folder(comm, Path(options.output)))
+        if options.checkpoint_path:
+            stack.enter_context(checkpoint.claim_file(comm, options.checkpoint_path))
+        yield
 
 
 def run(
@@ -47,7 +63,7 @@ def run(
     label: dict[str, object] | None = None,
     after_start: Callable[[], None] | None = None,
 ) -> Result:
-    """Do the work of `solve`.
+    """Do the work of `solve`, inside `claim_destinations`.
 
     Args:
         problem: The problem.
@@ -56,15 +72,20 @@ def run(
         label: What the summary in the output folder says of the problem.
         after_start: Called once the solvers have read their PETSc options.
     """
-    with _session(problem, options) as (workspace, structure, options):
+    with _session(problem, options) as (workspace, structure, options), Interruption(options.time_limit) as signals:
+        iterations = Run(workspace, problem, structure, options, signals, rescue)
+        result = iterations.finish(after_start)
+        failures = [iterations.save_failure] if iterations.save_failure else []
         if options.output is not None:
-            results.prepare_folder(problem.comm, Path(options.output))
-        if options.checkpoint_path:
-            files.require_writable(problem.comm, options.checkpoint_path)
-        with Interruption(options.time_limit) as interruption:
-            result = Run(workspace, problem, structure, options, interruption, rescue).finish(after_start)
-            if options.output is not None:
+            try:
                 results.write_folder(problem, Path(options.output), result, label)
+            except InputError as error:
+                failures.append(str(error))
+    if failures:
+        kept = [] if iterations.saved is None else ["the checkpoint {} holds iteration {}".format(*iterations.saved)]
+        failure = WriteError("; ".join(failures + kept))
+        failure.result = result
+        raise failure
     return result
 
 
@@ -88,6 +109,11 @@ def estimate_threshold(problem: UserProblem, *, metric: str | None = None, tol: 
             raise InputError(f"the threshold is undefined here: {error}") from None
 
 
+def _require_problem(problem: object) -> None:
+    if not hasattr(problem, "linearizations"):
+        raise InputError(f"expected a ControlProblem or a NonlinearProblem, not {type(problem).__name__}")
+
+
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
@@ -95,8 +121,7 @@ def _thread_pools() -> ThreadpoolController:
 
 @contextmanager
 def _session(problem: UserProblem, options: Options) -> Iterator[tuple[Workspace, Structure, Options]]:
-    if not hasattr(problem, "linearizations"):
-        raise InputError(f"expected a ControlProblem or a NonlinearProblem, not {type(problem).__name__}")
+    _require_problem(problem)
     with ExitStack() as stack:
         # BLAS threads only get in each other's way on vectors of this size, and in that of other ranks.
         stack.enter_context(_thread_pools().limit(limits=1))

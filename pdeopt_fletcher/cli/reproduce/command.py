@@ -1,5 +1,6 @@
 """The `reproduce` command: every run behind the paper's tables."""
 
+import argparse
 import itertools
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from pdeopt_fletcher.core.parallel import anywhere, describe, shared_errors
 from pdeopt_fletcher.core.status import Status
 from pdeopt_fletcher.run.options import Options
 from pdeopt_fletcher.run.solve import solve
-from pdeopt_fletcher.run.storage.files import require_folder
+from pdeopt_fletcher.run.storage.results import claim_folder, folder_context
 
 _QUICK_CELLS = {"burgers": 64, "inverse-poisson": 16, "poisson-boltzmann": 24}
 
@@ -31,12 +32,11 @@ def reproduce(arguments: list[str]) -> bool:
     parser.add_argument("--max-iterations", type=int, metavar="K", help="of each run (default: 1000)")
     values = parser.parse(arguments)
     Options(max_iterations=values.max_iterations)
-    world = MPI.COMM_WORLD
-    context = f"cannot write to the output folder {values.output}"
-    with shared_errors(world, context):
-        if world.rank == 0:
-            require_folder(values.output)
+    with claim_folder(MPI.COMM_WORLD, values.output):
+        return _run_tables(MPI.COMM_WORLD, values)
 
+
+def _run_tables(world: MPI.Intracomm, values: argparse.Namespace) -> bool:
     runs = [Run(*cell) for cell in itertools.product(PDE_TABLES, RULES, ETAS)] + [Run(name) for name in DELTA_TABLE]
     say("Compiling forms as they are needed, which is slow only the first time ...")
     for run in (progress := tqdm(runs, unit="run", disable=world.rank > 0)):
@@ -46,7 +46,7 @@ def reproduce(arguments: list[str]) -> bool:
             break
     progress.close()
     say(markdown(runs, quick=values.quick))
-    with shared_errors(world, context):
+    with shared_errors(world, folder_context(values.output)):
         if world.rank == 0:
             write_reports(values.output, runs, quick=values.quick)
     say(f"The tables and the plot are in {values.output}.")

@@ -5,11 +5,14 @@ as three uint64; the header as JSON; then records of an int64 key and a float64 
 number of records, the sum of all their 64-bit words, the problem's fingerprint and the solver's state.
 """
 
+import fcntl
 import json
 import math
+import os
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +25,8 @@ from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Structure
 from pdeopt_fletcher.core.parallel import anywhere, shared_errors, sums
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.run.protocol import UserProblem
-from pdeopt_fletcher.run.storage.files import partial_path
+from pdeopt_fletcher.run.storage.files import is_stream, partial_path, removed_on_failure
+from pdeopt_fletcher.run.storage.locks import locked
 
 FORMAT_VERSION = 1
 FILE_NAME = "checkpoint"  # in an output folder
@@ -68,35 +72,31 @@ class Checkpoints:
             "records": sum(count for count, _ in parts),
             "checksum": sum(checksum for _, checksum in parts) % 2**64,
             "sizes": self._sizes,
+            "ranks": comm.size,
             "fingerprint": fingerprint,
             "state": state,
         }
         text = comm.bcast(json.dumps(header).encode())
         head = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(text), zlib.crc32(text)) + text
-        partial, context = partial_path(path), f"cannot write the checkpoint {path}"
-        with shared_errors(comm, context):
-            if comm.rank == 0:
-                partial.write_bytes(head)
-        with shared_errors(comm, context):
-            file = MPI.File.Open(comm, str(partial), MPI.MODE_WRONLY)
-        try:
+        offset = len(head) + sum(count for count, _ in parts[: comm.rank]) * _RECORD.itemsize
+        context, path = f"cannot write the checkpoint {path}", _target(path)
+        partial = partial_path(path)
+        with removed_on_failure(partial):
             with shared_errors(comm, context):
-                before = sum(count for count, _ in parts[: comm.rank])
-                file.Write_at(len(head) + before * _RECORD.itemsize, [records.view(np.int64), MPI.INT64_T])
-            file.Sync()
-        finally:
-            file.Close()
-        with shared_errors(comm, context):
-            if comm.rank == 0:
-                if partial.stat().st_size != len(head) + header["records"] * _RECORD.itemsize:
-                    raise InputError("the disk is full")
-                partial.replace(path)
+                if comm.rank == 0:
+                    partial.write_bytes(head)
+            with shared_errors(comm, context):
+                _write_at(partial, offset, np.asarray(records).view(np.uint8))
+            with shared_errors(comm, context):
+                if comm.rank == 0:
+                    partial.replace(path)
 
     def read(self, path: Path) -> tuple[np.ndarray, dict[str, Any]]:
         """Return the local part of the saved iterate, and the solver's state."""
         context = f"cannot resume from {path}"
         with shared_errors(self._comm, context):
-            path = path / FILE_NAME if path.is_dir() else path
+            path = _file_of(path)
+            _require_regular(path)
             header, offset = _read_header(path)
             if self._comm.rank == 0 and sum(map(_checksum, _chunks(path, offset))) % 2**64 != header["checksum"]:
                 raise InputError("the file is damaged")
@@ -107,10 +107,61 @@ class Checkpoints:
                 )
         x = self._problem.restore(lambda: ((chunk["key"], chunk["value"]) for chunk in _chunks(path, offset)))
         if anywhere(self._comm, np.isnan(x).any()) or not all(map(_agree, self._fingerprint(x), header["fingerprint"])):
-            raise InputError(
-                f"{context}: it belongs to another problem, of this size but with other forms, data or bounds"
-            )
+            cause = "it belongs to another problem, of this size but with other forms, data or bounds"
+            if (ranks := header.get("ranks", self._comm.size)) != self._comm.size:
+                cause += (
+                    "; or the mesh's numbering depends on the rank count, as after a refinement, "
+                    f"and it must be resumed on {ranks} rank{'s' * (ranks > 1)}"
+                )
+            raise InputError(f"{context}: {cause}")
         return x, header["state"]
+
+
+@contextmanager
+def claim_file(comm: MPI.Intracomm, path: Path) -> Iterator[None]:
+    """Check that a checkpoint can be written, and keep other runs from writing it. Collective."""
+    context = f"cannot write the checkpoint {path}"
+    with shared_errors(comm, context):
+        _require_regular(path)
+    path = _target(path)
+    with locked(comm, path.with_name(f".{path.name}.lock"), context):
+        yield
+
+
+def is_present(comm: MPI.Intracomm, path: Path) -> bool:
+    """Tell whether there is a checkpoint, sound or not, at a path or in an output folder. Collective."""
+    present = False
+    with shared_errors(comm, f"cannot resume from {path}"):
+        present = _file_of(path).exists()
+    return anywhere(comm, present)
+
+
+def _file_of(path: Path) -> Path:
+    return path / FILE_NAME if path.is_dir() else path
+
+
+def _target(path: Path) -> Path:
+    """Follow links, so that the file is replaced and the link stays."""
+    return Path(os.path.realpath(path))
+
+
+def _require_regular(path: Path) -> None:
+    if path.is_dir():
+        raise InputError("it is a folder")
+    if is_stream(path):
+        raise InputError("it is a pipe or a device, and a checkpoint must be a regular file")
+
+
+def _write_at(path: Path, offset: int, data: np.ndarray) -> None:
+    """Write one rank's part. MPI-IO would hide the system's error, and take a colon in the path for a prefix."""
+    with path.open("r+b") as file:
+        if data.size:
+            with suppress(OSError):  # without a lock on its range, an NFS client may write back whole pages
+                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, data.size, offset)
+        file.seek(offset)
+        file.write(data.data)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _agree(first: float, second: float) -> bool:

@@ -4,7 +4,8 @@ import csv
 import io
 import os
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -16,6 +17,17 @@ from pdeopt_fletcher.core.parallel import shared_errors
 def partial_path(path: Path) -> Path:
     """Return the name under which a file is written before it takes its place."""
     return path.with_name(f".{path.name}.partial")
+
+
+@contextmanager
+def removed_on_failure(partial: Path) -> Iterator[None]:
+    """Give back the room of a file that could not be finished."""
+    try:
+        yield
+    except (OSError, InputError):
+        with suppress(OSError):
+            partial.unlink()
+        raise
 
 
 def is_stream(path: Path) -> bool:
@@ -46,11 +58,12 @@ def write_text(path: Path, text: str) -> None:
         path.write_text(text, encoding="utf-8")
         return
     path = path.resolve()
-    with partial_path(path).open("w", encoding="utf-8", newline="") as file:
+    partial = partial_path(path)
+    with removed_on_failure(partial), partial.open("w", encoding="utf-8", newline="") as file:
         file.write(text)
         file.flush()
         os.fsync(file.fileno())
-    partial_path(path).replace(path)
+    partial.replace(path)
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:

@@ -5,6 +5,8 @@ import math
 import platform
 import shutil
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,15 +15,17 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.parallel import shared_errors
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.parallel import describe, shared_errors
 from pdeopt_fletcher.run.protocol import UserProblem
 from pdeopt_fletcher.run.result import Result
-from pdeopt_fletcher.run.storage.files import require_folder, write_csv, write_text
+from pdeopt_fletcher.run.storage.files import write_csv, write_text
+from pdeopt_fletcher.run.storage.locks import locked
 from pdeopt_fletcher.version import __version__
 
 FORMAT_VERSION = 1  # of the summary, and of the history beside it
 SUMMARY = "summary.json"
-_STAGING, _READY = ".staging", ".ready"
+_STAGING, _READY, _LOCK = ".staging", ".ready", ".lock"
 
 
 def summary(result: Result, label: dict[str, object] | None = None) -> dict[str, Any]:
@@ -62,34 +66,50 @@ def _versions() -> dict[str, str]:
     return versions | {name: str(sys.modules[name].__version__) for name in loaded}
 
 
-def prepare_folder(comm: MPI.Intracomm, folder: Path) -> None:
-    """Check that results can be written, and finish a replacement that a crash cut short. Collective."""
-    with shared_errors(comm, f"cannot write to the output folder {folder}"):
-        if comm.rank == 0:
-            require_folder(folder)
-            _publish(folder)
+@contextmanager
+def claim_folder(comm: MPI.Intracomm, folder: Path) -> Iterator[None]:
+    """Check that results can be written, keep other runs out, and finish what a crash cut short. Collective."""
+    with locked(comm, folder / _LOCK, folder_context(folder)):
+        with shared_errors(comm, folder_context(folder)):
+            if comm.rank == 0:
+                _publish(folder)
+        yield
+
+
+def folder_context(folder: Path) -> str:
+    """Return how a message about an output folder starts."""
+    return f"cannot write to the output folder {folder}"
 
 
 def write_folder(problem: UserProblem, folder: Path, result: Result, label: dict[str, object] | None) -> None:
     """Write all results aside, and only then put them in the place of earlier ones. Collective."""
     comm, staging = problem.comm, folder / _STAGING
-    context = f"cannot write to the output folder {folder}"
-    with shared_errors(comm, context):
+    try:
+        with shared_errors(comm):
+            if comm.rank == 0:
+                shutil.rmtree(staging, ignore_errors=True)
+                staging.mkdir()
+        panels = problem.write_fields(staging)
+        with shared_errors(comm):
+            if comm.rank == 0:
+                _write_reports(staging, panels, result, label)
+                staging.replace(folder / _READY)
+                _publish(folder)
+    except (InputError, OSError) as error:
+        if isinstance(error, OSError) and comm.size > 1:
+            raise  # the other ranks know nothing of it
         if comm.rank == 0:
             shutil.rmtree(staging, ignore_errors=True)
-            staging.mkdir()
-    panels = problem.write_fields(staging)
-    comm.Barrier()
-    with shared_errors(comm, context):
-        if comm.rank == 0:
-            from pdeopt_fletcher.run.storage.picture import draw  # matplotlib takes long to import
+        raise InputError(f"{folder_context(folder)}: {describe(error)}") from error
 
-            draw(staging / "solution.png", panels, result)
-            write_csv(staging / "history.csv", [vars(row) for row in result.history])
-            files = sorted(path.name for path in staging.iterdir())
-            write_text(staging / SUMMARY, to_json(summary(result, label) | {"files": files}))
-            staging.replace(folder / _READY)
-            _publish(folder)
+
+def _write_reports(staging: Path, panels: list[Any], result: Result, label: dict[str, object] | None) -> None:
+    from pdeopt_fletcher.run.storage.picture import draw  # matplotlib takes long to import
+
+    draw(staging / "solution.png", panels, result)
+    write_csv(staging / "history.csv", [vars(row) for row in result.history])
+    files = sorted(path.name for path in staging.iterdir())
+    write_text(staging / SUMMARY, to_json(summary(result, label) | {"files": files}))
 
 
 def _publish(folder: Path) -> None:

@@ -85,5 +85,6 @@ def test_a_replacement_that_was_cut_short_is_finished(shared_path):
         (shared_path / ".ready").mkdir()
         for name in ("summary.json", "state.pvd"):
             (shared_path / name).rename(shared_path / ".ready" / name)
-    results.prepare_folder(WORLD, shared_path)
+    with results.claim_folder(WORLD, shared_path):
+        pass
     assert contents(shared_path) == before
