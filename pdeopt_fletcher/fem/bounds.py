@@ -11,42 +11,50 @@ from dolfinx import fem
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere, shared_errors
 from pdeopt_fletcher.fem.dofs import Numbering
+from pdeopt_fletcher.fem.rewriting import shares_values
+from pdeopt_fletcher.fem.statement import Statement
 
-type Bound = float | fem.Constant | fem.Function | None
-type Bounds = tuple[Bound, Bound] | list[tuple[Bound, Bound] | None] | None
+type Bound = float | np.ndarray | fem.Constant | fem.Function | None
+type Pair = tuple[Bound, Bound]
+type Bounds = Pair | list[Pair | None] | None
 
 
-def pair_up(bounds: Bounds, count: int) -> list[tuple[Bound, Bound]]:
+def pair_up(bounds: Bounds, count: int) -> list[Pair]:
     """Return one (lower, upper) pair for each of `count` controls."""
     if bounds is None:
         return [(None, None)] * count
     one_each = isinstance(bounds, list) and any(isinstance(entry, tuple | list) for entry in bounds)
     pairs = [entry or (None, None) for entry in bounds] if one_each else [bounds] * count
-    kinds = (numbers.Real, fem.Constant, fem.Function, type(None))
+    kinds = (numbers.Real, np.ndarray, fem.Constant, fem.Function, type(None))
     if len(pairs) != count or not all(
         isinstance(pair, tuple | list) and len(pair) == 2 and all(isinstance(side, kinds) for side in pair)
         for pair in pairs
     ):
         raise InputError(
-            "bounds must be (lower, upper), each a number, a Function or None, "
+            "bounds must be (lower, upper), each a number, a NumPy array of components, a Function or None, "
             f"or a list of {count} such pairs, one for each control"
         )
     return [(pair[0], pair[1]) for pair in pairs]  # type: ignore[index, misc]
 
 
 def nodal_bounds(
-    pairs: Sequence[tuple[Bound, Bound]], controls: Sequence[fem.Function], numbering: Numbering
+    pairs: Sequence[Pair], statement: Statement, numbering: Numbering
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the lower and the upper bound of each control dof, or None if all are infinite. Collective."""
-    comm = controls[0].function_space.mesh.comm
-    lower, upper = np.empty(numbering.size), np.empty(numbering.size)
-    for (low, high), control, dofs, part in zip(pairs, controls, numbering.kept, numbering.slices, strict=True):
+    comm, unknowns = statement.comm, [statement.state, *statement.given.controls]
+    lower, upper = np.full(numbering.size, -np.inf), np.full(numbering.size, np.inf)
+    for index, ((low, high), control) in enumerate(zip(pairs, statement.controls, strict=True)):
         if low is None and high is None:
-            lower[part], upper[part] = -np.inf, np.inf
             continue
-        lower[part] = _values(low, control, -np.inf)[dofs]
-        upper[part] = _values(high, control, np.inf)[dofs]
-        with shared_errors(comm, f"bad bounds on the control '{control.name}'"):
+        name, dofs, part = statement.control_name(index), numbering.kept[index], numbering.slices[index]
+        if any(shares_values(side, unknown) for side in (low, high) for unknown in unknowns):
+            raise InputError(
+                f"a bound on {name} is the state, a control or a part of one, but bounds are fixed data: "
+                "for the values it holds now, pass a copy"
+            )
+        lower[part] = _values(low, control, name, -np.inf)[dofs]
+        upper[part] = _values(high, control, name, np.inf)[dofs]
+        with shared_errors(comm, f"bad bounds on {name}"):
             _check_order(lower[part], upper[part])
     return (lower, upper) if anywhere(comm, np.isfinite(lower).any() or np.isfinite(upper).any()) else None
 
@@ -70,20 +78,21 @@ def _dofs_bound_function(element: basix.ufl._ElementBase) -> bool:
     return element.element_family == basix.ElementFamily.P and element.degree <= 1
 
 
-def _values(bound: Bound, control: fem.Function, missing: float) -> np.ndarray:
+def _values(bound: Bound, control: fem.Function, name: str, missing: float) -> np.ndarray:
     size = control.x.array.size
     if isinstance(bound, fem.Function):
         if bound.function_space == control.function_space:
             return bound.x.array
         if bound.function_space.mesh is not control.function_space.mesh or bound.ufl_shape != control.ufl_shape:
-            raise InputError(f"a bound on the control '{control.name}' must have its mesh and its shape")
+            raise InputError(f"a bound on {name} must have its mesh and its shape")
         interpolated = fem.Function(control.function_space)
         interpolated.interpolate(bound)
         return interpolated.x.array
-    if isinstance(bound, fem.Constant):
-        if bound.value.size not in (1, control.function_space.dofmap.bs):
-            raise InputError(f"a bound on the control '{control.name}' must be scalar or have its shape")
-        return np.resize(bound.value.ravel(), size)
+    if isinstance(bound, fem.Constant | np.ndarray):
+        values = bound.value if isinstance(bound, fem.Constant) else bound
+        if values.size not in (1, control.function_space.dofmap.bs):
+            raise InputError(f"a bound on {name} must be scalar or have its shape")
+        return np.resize(values.ravel(), size)
     return np.full(size, missing if bound is None else bound, dtype=float)
 
 

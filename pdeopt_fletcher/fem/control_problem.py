@@ -10,34 +10,23 @@ from typing import Any, Self
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.model import Counts, Needs, Structure
-from pdeopt_fletcher.core.parallel import sums
-from pdeopt_fletcher.core.profiling import ASSEMBLY
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.fem import validation
-from pdeopt_fletcher.fem.bounds import Bounds, nodal_bounds, pair_up, warn_if_not_binding
-from pdeopt_fletcher.fem.compilation import compile_form, derive, normalize
-from pdeopt_fletcher.fem.dofs import Numbering, free_dofs
-from pdeopt_fletcher.fem.forms import Forms
-from pdeopt_fletcher.fem.linearization import ActionLinearization, AssembledLinearization, Discretization
-from pdeopt_fletcher.fem.matrices import Assembler
-from pdeopt_fletcher.fem.modes import state_structure
-from pdeopt_fletcher.fem.observations import PointMisfit, PointObservations
+from pdeopt_fletcher.fem.bounds import Bounds, Pair, nodal_bounds, pair_up, warn_if_not_binding
+from pdeopt_fletcher.fem.discrete import DiscreteProblem
+from pdeopt_fletcher.fem.linearization import Discretization
+from pdeopt_fletcher.fem.observations import PointObservations
 from pdeopt_fletcher.fem.output import write_fields
 from pdeopt_fletcher.fem.portable import export_fields, restore_fields
+from pdeopt_fletcher.fem.statement import Control, Given, Residual, Statement, listed
 from pdeopt_fletcher.fem.terms import faulty_terms
-from pdeopt_fletcher.fem.weights import control_weights, mass_diagonal
 
 _built = itertools.count()
-
-
-def _listed(value: object) -> list[Any]:
-    if value is None:
-        return []
-    return list(value) if isinstance(value, Sequence) else [value]
 
 
 def _collect_earlier_problems() -> None:
@@ -53,14 +42,16 @@ def _collect_earlier_problems() -> None:
 class ControlProblem:
     """Minimise an objective over a state and a control that satisfy a PDE. Collective.
 
-    Every derivative is derived from the two forms. Constants and other Functions in them are read
-    anew by each solve, so one problem serves a parameter study.
+    Every derivative is derived from the two forms. Each solve takes the problem as it then stands:
+    every argument is an attribute that can be edited, and Constants, other Functions, sensors and
+    the mesh's coordinates are read anew. So one problem serves a parameter study.
 
     Args:
         objective: A scalar form. It may be None if there are observations.
         residual: The weak form of the PDE, linear in a test function from the state's space.
+            `F == 0` does too, as do `a == L` and `a - L` with a trial function for the state.
         state: Holds the start and receives the solution.
-        control: A Function or a list of them, which hold the start and receive the solution.
+        control: A Function, a Constant or a list of them, which hold the start and receive the solution.
         bcs: Dirichlet conditions on the state. Where they overlap, the last one holds.
         bounds: `(lower, upper)` for all controls, or a list with one pair for each.
             A bound is a number, a Constant, a Function or None.
@@ -69,6 +60,7 @@ class ControlProblem:
             and the value it keeps at every iterate.
 
     Attributes:
+        controls: The controls, as a list.
         multiplier: After a solve, the y of the Lagrangian f − yᵀc, as a Function like the state.
 
     Raises:
@@ -81,72 +73,70 @@ class ControlProblem:
         self,
         *,
         objective: ufl.Form | None,
-        residual: ufl.Form,
+        residual: Residual,
         state: fem.Function,
-        control: fem.Function | Sequence[fem.Function],
+        control: Control | Sequence[Control],
         bcs: fem.DirichletBC | Sequence[fem.DirichletBC] | None = None,
         bounds: Bounds = None,
         observations: PointObservations | Sequence[PointObservations] | None = None,
         linear_constraints: Sequence[tuple[ufl.Form, float]] = (),
     ) -> None:
-        self.state, self.controls, self.bcs = state, _listed(control), _listed(bcs)
-        _collect_earlier_problems()
-        validation.require_real_scalars()
-        validation.check_fields(state, self.controls)
-        space = state.function_space
-        self.mesh, self.comm = space.mesh, space.mesh.comm
-        sensors = _listed(observations)
-        if not all(isinstance(entry, PointObservations) for entry in sensors):
-            raise InputError("observations must be PointObservations(points, values), or a list of them")
-        if objective is None and sensors:
-            objective = ufl.Form([])
-        else:
-            validation.check_functional(objective, "the objective")
-        self.objective, self.residual = objective, residual
-        validation.check_residual(residual, state, self.controls)
-        validation.check_conditions(self.bcs, state, self.controls)
-        validation.check_tags(self.comm, objective, "the objective")
-        validation.check_tags(self.comm, residual, "the residual")
-
-        forms = Forms(objective, residual, state, self.controls)
-        if not sensors and set(forms.objective_ufl.coefficients()).isdisjoint(forms.fields):
-            raise InputError("the objective depends on neither the state nor the control")
-        weights = [control_weights(z, forms.residual_ufl, forms.objective_ufl) for z in self.controls]
-        states = Numbering(self.comm, [space], [free_dofs(space, self.bcs)])
-        if states.global_size == 0:
-            raise InputError("the Dirichlet conditions fix every dof of the state: refine the mesh")
-        controls = Numbering(self.comm, [z.function_space for z in self.controls], list(map(np.flatnonzero, weights)))
-        self._weights = [mass_diagonal(space)[states.kept[0]], *(w[w > 0] for w in weights)]
-        misfits = [PointMisfit(entry, state) for entry in sensors]
-        self._discretization: Discretization | None = Discretization(forms, states, controls, misfits)
-        self._linear_constraints = [self._compile_linear(entry) for entry in linear_constraints]
-        self.multiplier = fem.Function(space, name="multiplier")
+        self.objective, self.residual, self.state = objective, residual, state
+        self.controls, self.bcs, self.observations = listed(control), listed(bcs), listed(observations)
+        self.linear_constraints = listed(linear_constraints)
+        self._discrete: DiscreteProblem | None = None
+        self._discretize()
         self.bounds = bounds
 
     @property
-    def discretization(self) -> Discretization:
-        """The compiled forms. Not part of the public interface."""
-        if self._discretization is None:
-            raise InputError("the problem has been closed")
-        return self._discretization
+    def control(self) -> Control | list[Control]:
+        """The control, or the list of them if there are several."""
+        controls = listed(self.controls)
+        return controls[0] if len(controls) == 1 else self.controls
+
+    @control.setter
+    def control(self, control: Control | Sequence[Control]) -> None:
+        self.controls = listed(control)
+
+    @property
+    def mesh(self) -> Mesh:
+        """The state's mesh."""
+        state = self.state if isinstance(self.state, fem.Function) else self.multiplier
+        return state.function_space.mesh
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        """The ranks that share the mesh."""
+        return self.mesh.comm
+
+    @comm.setter
+    def comm(self, _: MPI.Intracomm) -> None:
+        raise InputError("a problem lives on the ranks of its mesh: create the mesh on that communicator")
 
     @property
     def bounds(self) -> Bounds:
         """One `(lower, upper)` pair for each control. Setting it is collective."""
-        return list(self._bounds)
+        return self._bounds
 
     @bounds.setter
     def bounds(self, bounds: Bounds) -> None:
-        pairs = pair_up(bounds, len(self.controls))
-        nodal_bounds(pairs, self.controls, self.discretization.controls)
-        for control, pair in zip(self.controls, pairs, strict=True):
-            if any(side is not None for side in pair):
+        given, statement = self._given(), self._problem.statement
+        pairs = pair_up(bounds, len(given.controls))
+        if statement.stands_for(given):  # otherwise the next solve checks them
+            nodal_bounds(pairs, statement, self.discretization.controls)
+        for control, pair in zip(given.controls, pairs, strict=True):
+            if isinstance(control, fem.Function) and any(side is not None for side in pair):
                 warn_if_not_binding(control)
-        self._bounds = pairs
+        self._bounds: list[Any] = pairs
+
+    @property
+    def discretization(self) -> Discretization:
+        """The compiled forms of the latest solve. Not part of the public interface."""
+        return self._problem.discretization
 
     def close(self) -> None:
         """Release the compiled forms and their communicators. The Functions keep their values."""
-        self._discretization, self._linear_constraints = None, []
+        self._discrete = None
 
     def __enter__(self) -> Self:
         return self
@@ -154,64 +144,54 @@ class ControlProblem:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _compile_linear(self, entry: tuple[ufl.Form, float]) -> tuple[fem.Form, list[fem.Form | None], float]:
-        name = "a linear constraint"
-        if not isinstance(entry, tuple | list) or len(entry) != 2 or not np.isscalar(entry[1]):
-            raise InputError("linear_constraints must be a list of (form, value) pairs")
-        validation.check_functional(entry[0], name)
-        validation.check_tags(self.comm, entry[0], name)
-        form = normalize(entry[0])
-        rows = [derive(form, control) for control in self.controls]
-        if self.state in form.coefficients() or any(set(row.coefficients()) & set(self.controls) for row in rows):
-            raise InputError(f"{name} must be affine in the controls, and cannot contain the state")
-        compiled_rows = [compile_form(self.comm, row, name) for row in rows]
-        return compile_form(self.comm, form, name), [None, *compiled_rows], float(entry[1])
+    @property
+    def _problem(self) -> DiscreteProblem:
+        if self._discrete is None:
+            raise InputError("the problem has been closed")
+        return self._discrete
 
-    # The rest implements the protocol of pdeopt_fletcher.core.model.
+    def _given(self) -> Given:
+        lists = map(listed, (self.controls, self.bcs, self.observations, self.linear_constraints))
+        return Given(self.objective, self.residual, self.state, *lists)
+
+    def _discretize(self) -> None:
+        _collect_earlier_problems()
+        earlier, self._discrete = self._discrete, DiscreteProblem(Statement(self._given()))
+        space = self.state.function_space
+        if earlier is None or earlier.statement.state.function_space is not space:
+            self.multiplier = fem.Function(space, name="multiplier")
+
+    def _follow_edits(self) -> None:
+        if not self._problem.statement.stands_for(self._given()):
+            self._discretize()
+
+    def _pairs(self) -> list[Pair]:
+        unbounded = all(pair is None or all(side is None for side in listed(pair)) for pair in self._bounds)
+        return pair_up(None if unbounded else self._bounds, len(self._problem.statement.controls))
+
+    # The mathematics, as in pdeopt_fletcher.core.model. Every use of it begins with `structure`.
 
     def structure(self) -> Structure:
-        problem, forms = self.discretization, self.discretization.forms
-        for bc in self.bcs:
-            bc.set(self.state.x.array)
-        start = self._read()
-        problem.load(start, forms.fields)
-        split = problem.states.size
-        lower = upper = rows = values = None
-        if box := nodal_bounds(self._bounds, self.controls, problem.controls):
-            lower = np.concatenate([np.full(split, -np.inf), box[0]])
-            upper = np.concatenate([np.full(split, np.inf), box[1]])
-        if self._linear_constraints:
-            rows, values = self._linear_system(start)
-        state = state_structure(forms, problem.states)
-        weights = self._comparable_weights(start[split:])
-        return Structure(start, split, weights, lower, upper, rows, values, forms.linear, forms.quadratic, state)
+        self._follow_edits()
+        return self._problem.structure(self._pairs())
 
-    def _read(self) -> np.ndarray:
-        problem = self.discretization
-        return np.concatenate([problem.states.read([self.state]), problem.controls.read(self.controls)])
+    def objective_at(self, x: PETSc.Vec) -> float:
+        return self._problem.objective_at(x)
 
-    def _comparable_weights(self, controls: np.ndarray) -> np.ndarray:
-        """Measure each of several controls relative to its start, as their units may differ widely."""
-        weights = list(self._weights)
-        if len(self.controls) > 1:
-            for k, part in enumerate(self.discretization.controls.slices, start=1):
-                square, volume = sums(self.comm, weights[k] @ controls[part] ** 2, weights[k].sum())
-                if 0 < square < np.inf:
-                    weights[k] = weights[k] * (volume / square)
-        return np.concatenate(weights)
+    def constraints_at(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._problem.constraints_at(x, out)
 
-    def _linear_system(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows, values = np.empty((len(self._linear_constraints), start.size)), []
-        for row, (form, derivative, value) in zip(rows, self._linear_constraints, strict=True):
-            self.discretization.assemble(derivative, row)
-            values.append(value - sums(self.comm, fem.assemble_scalar(form) - row @ start)[0])
-        return rows, np.array(values)
+    def linearizations(self, workspace: Workspace, counts: Counts, needs: Needs, copies: int) -> list[Any]:
+        return self._problem.linearizations(workspace, counts, needs, copies)
+
+    # What a run needs beside it, as in pdeopt_fletcher.run.protocol.
 
     def prepare(self, needs: Needs) -> None:
         self.discretization.forms.compile(needs)
 
     @contextmanager
     def preserved(self) -> Iterator[None]:
+        self._follow_edits()
         copies = [(field, field.x.array.copy()) for field in self.discretization.forms.fields]
         try:
             yield
@@ -220,12 +200,12 @@ class ControlProblem:
                 field.x.array[:] = values
 
     def fields(self) -> dict[str, slice]:
-        split = self.discretization.states.size
-        parts = {"the state": slice(0, split)}
-        for k, part in enumerate(self.discretization.controls.slices):
-            name = "the control" if len(self.controls) == 1 else f"control {k} ({self.controls[k].name})"
-            parts[name] = slice(split + part.start, split + part.stop)
-        return parts
+        controls = self._problem.statement.controls
+        names = ["the control"] if len(controls) == 1 else [f"control {k} ({z.name})" for k, z in enumerate(controls)]
+        return dict(zip(["the state", *names], self._problem.slices, strict=True))
+
+    def components(self) -> list[np.ndarray]:
+        return [places for field in self._problem.components for places in field]
 
     def faulty_terms(self, of_objective: bool, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
         problem, forms = self.discretization, self.discretization.forms
@@ -233,30 +213,10 @@ class ControlProblem:
         form = forms.objective_ufl if of_objective else forms.weighted_residual
         return faulty_terms(problem, form, degree, x.array_r, s.array_r)
 
-    def objective_at(self, x: PETSc.Vec) -> float:
-        problem, forms = self.discretization, self.discretization.forms
-        with ASSEMBLY, np.errstate(all="ignore"):
-            problem.load(x.array_r, forms.fields)
-            local = sum(misfit.value() for misfit in problem.misfits)
-            if forms.objective:
-                local += fem.assemble_scalar(forms.objective)
-        return sums(self.comm, local)[0]
-
-    def constraints_at(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        problem = self.discretization
-        with ASSEMBLY:
-            problem.load(x.array_r, problem.forms.fields)
-            problem.states.assemble([problem.forms.residual], out.array)
-
-    def linearizations(self, workspace: Workspace, counts: Counts, needs: Needs, copies: int) -> list[Any]:
-        problem = self.discretization
-        assembler = Assembler(workspace, problem.states, problem.controls)
-        kind = AssembledLinearization if needs.assembled else ActionLinearization
-        return [kind(problem, workspace, assembler, counts, needs) for _ in range(copies)]
-
     def store(self, x: np.ndarray, y: np.ndarray | None = None) -> tuple[None, fem.Function]:
         problem = self.discretization
         problem.load(x, problem.forms.fields)
+        self._problem.statement.write_constants()
         if y is not None:
             problem.states.load(y, [self.multiplier])
         return None, self.multiplier
@@ -266,10 +226,10 @@ class ControlProblem:
         return export_fields(self.discretization.forms.fields)
 
     def restore(self, records: Callable[[], Any]) -> np.ndarray:
-        problem = self.discretization
-        copies = [fem.Function(field.function_space) for field in problem.forms.fields]
+        copies = [fem.Function(field.function_space) for field in self.discretization.forms.fields]
         restore_fields(copies, records)
-        return np.concatenate([problem.states.read(copies[:1]), problem.controls.read(copies[1:])])
+        return self._problem.read(copies)
 
     def write_fields(self, folder: Path) -> list[Any]:
-        return write_fields(folder, self.state, self.controls, self.discretization.controls.kept, self.multiplier)
+        forms = self.discretization.forms
+        return write_fields(folder, forms.state, forms.controls, self.discretization.controls.kept, self.multiplier)

@@ -63,8 +63,8 @@ def free_dofs(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.nd
     """Return the owned dofs that no Dirichlet condition fixes."""
     free = np.ones(owned_size(space), dtype=bool)
     for bc in bcs:
-        dofs, owned = bc.dof_indices()
-        free[dofs[:owned]] = False
+        dofs = bc.dof_indices()[0]  # DOLFINx's count of the owned ones is right only if they are sorted
+        free[dofs[dofs < free.size]] = False
     return np.flatnonzero(free)
 
 

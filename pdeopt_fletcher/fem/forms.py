@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from pdeopt_fletcher.core.model import Needs
-from pdeopt_fletcher.fem.compilation import add, compile_form, derive, normalize
+from pdeopt_fletcher.fem.compilation import add, compile_form, derive
 
 type Fields = Sequence[fem.Function]
 type VectorForm = list[fem.Form | None]
@@ -43,7 +43,7 @@ class MatrixForm:
 
 
 class Forms:
-    """The forms of one problem. Each is compiled on first use, which is collective.
+    """The forms of one problem, from those of a `Statement`. Each is compiled on first use, which is collective.
 
     Attributes:
         fields: The state, then the controls.
@@ -55,7 +55,7 @@ class Forms:
         self.comm = state.function_space.mesh.comm
         self.state, self.controls = state, list(controls)
         self.fields = [state, *controls]
-        self.objective_ufl, self.residual_ufl = normalize(objective), normalize(residual)
+        self.objective_ufl, self.residual_ufl = objective, residual
         self.objective = compile_form(self.comm, self.objective_ufl, "the objective")
         self.residual = compile_form(self.comm, self.residual_ufl, "the residual")
         self.multiplier = fem.Function(state.function_space)

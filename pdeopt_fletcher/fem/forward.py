@@ -17,6 +17,7 @@ from pdeopt_fletcher.fem.dofs import Numbering, free_dofs
 from pdeopt_fletcher.fem.forms import Forms
 from pdeopt_fletcher.fem.matrices import Assembler
 from pdeopt_fletcher.fem.modes import state_structure
+from pdeopt_fletcher.fem.statement import Residual, listed, read_residual
 from pdeopt_fletcher.linalg.state.solver import StateSolver
 
 _MOST_STEPS = 100
@@ -31,7 +32,9 @@ def boundary_dofs(space: fem.FunctionSpace) -> np.ndarray:
     return fem.locate_dofs_topological(space, topology.dim - 1, exterior_facet_indices(topology))
 
 
-def solve_state(*, residual: ufl.Form, state: fem.Function, bcs: Sequence[fem.DirichletBC] = ()) -> None:
+def solve_state(
+    *, residual: Residual, state: fem.Function, bcs: fem.DirichletBC | Sequence[fem.DirichletBC] | None = ()
+) -> None:
     """Solve the PDE alone by damped Newton steps, as for synthetic data. Collective.
 
     Args:
@@ -43,12 +46,13 @@ def solve_state(*, residual: ufl.Form, state: fem.Function, bcs: Sequence[fem.Di
         InputError: If the Jacobian is singular or the steps do not converge.
     """
     validation.require_real_scalars()
-    validation.check_residual(residual, state, [])
-    validation.check_conditions(bcs, state, [])
+    validation.check_state(state)
+    conditions = listed(bcs)
+    validation.check_conditions(conditions, state, [])
     space = state.function_space
-    comm, forms = space.mesh.comm, Forms(ufl.Form([]), residual, state, [])
-    numbering = Numbering(comm, [space], [free_dofs(space, bcs)])
-    for bc in bcs:
+    comm, forms = space.mesh.comm, Forms(ufl.Form([]), read_residual(residual, [state], {}), state, [])
+    numbering = Numbering(comm, [space], [free_dofs(space, conditions)])
+    for bc in conditions:
         bc.set(state.x.array)
     with Workspace(comm) as workspace:
         workspace.define(CONSTRAINTS, numbering.size)

@@ -4,16 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, geometry, la
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import shared_errors
+from pdeopt_fletcher.fem.location import nearest_cells
 
 
-@dataclass(frozen=True)
+@dataclass
 class PointObservations:
     """The misfit ½ Σ weightᵢ ‖u(pointᵢ) − valueᵢ‖². Every rank passes the whole list.
 
@@ -32,15 +33,7 @@ class PointObservations:
 
 def locate(mesh: Mesh, points: np.ndarray) -> np.ndarray:
     """Return an owned cell that holds each point (given with three coordinates), or −1."""
-    owned = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-    cells = np.full(len(points), -1, dtype=np.int32)
-    padding = 1e-10 * (np.abs(mesh.geometry.x).max(initial=0))
-    tree = geometry.bb_tree(mesh, mesh.topology.dim, entities=owned, padding=padding)
-    if owned.size:
-        hits = geometry.compute_colliding_cells(mesh, geometry.compute_collisions_points(tree, points), points)
-        found = np.diff(hits.offsets) > 0
-        cells[found] = hits.array[hits.offsets[:-1][found]]
-    return cells
+    return nearest_cells(mesh, points)[0]
 
 
 class PointMisfit:
@@ -60,8 +53,8 @@ class PointMisfit:
         if len(set(comm.allgather(points.tobytes()))) > 1:
             raise InputError("bad point observations: every rank must pass the same points in the same order")
 
-        cells = locate(space.mesh, points)
-        mine = _claim(space.mesh, points, cells)
+        cells, misses = nearest_cells(space.mesh, points)
+        mine = _claim(space.mesh, points, misses)
         self._state = state
         self._values = values[mine].ravel()
         self._weights = np.repeat(weights[mine], values.shape[1])
@@ -116,10 +109,11 @@ def _as_arrays(observations: PointObservations, space: fem.FunctionSpace) -> tup
     return points, values.reshape(len(points), width), np.broadcast_to(weights, len(points))
 
 
-def _claim(mesh: Mesh, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Give each sensor to one rank: the lowest of those that hold it."""
-    comm = mesh.comm
-    owners = np.where(cells >= 0, comm.rank, comm.size)
+def _claim(mesh: Mesh, points: np.ndarray, misses: np.ndarray) -> np.ndarray:
+    """Give each sensor to one rank: the lowest of those that hold it best."""
+    comm, least = mesh.comm, misses.copy()
+    comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+    owners = np.where(np.isfinite(misses) & (misses == least), comm.rank, comm.size)
     comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
     outside = np.flatnonzero(owners == comm.size)
     if outside.size:
@@ -137,12 +131,16 @@ def _evaluation_matrix(
 
     dofmap, coefficients = observed.function_space.dofmap, probe.x.array
     rows, columns, entries = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
+    mesh = probe.function_space.mesh
     for cell in np.unique(cells):
         sensors = np.flatnonzero(cells == cell)
+        # Far from the origin, round-off keeps the pull-back from reaching DOLFINx's usual tolerance.
+        size = mesh.h(mesh.topology.dim, cells[sensors[:1]])[0]
+        tolerance = max(1e-6, 1e-13 * np.abs(points[sensors]).max() / size)
         sensor_rows = (sensors[:, None] * width + np.arange(width)).ravel()
         for dof in (dofmap.cell_dofs(cell)[:, None] * dofmap.bs + np.arange(dofmap.bs)).ravel():
             coefficients[dof] = 1
-            entries.append(observed.eval(points[sensors], cells[sensors]).ravel())
+            entries.append(observed.eval(points[sensors], cells[sensors], tol=tolerance).ravel())
             coefficients[dof] = 0
             rows.append(sensor_rows)
             columns.append(np.full(sensor_rows.size, dof))

@@ -1,43 +1,72 @@
 """Finding which term of a form fails a Taylor test."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+from ufl.corealg.traversal import unique_pre_traversal
 
-from pdeopt_fletcher.core.parallel import sums
+from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.taylor import PASSING_ORDER, taylor_order
 from pdeopt_fletcher.fem.compilation import compile_form
 from pdeopt_fletcher.fem.linearization import Discretization
 
 _MOST_TERMS = 24  # each costs two compilations
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+_KINKED = tuple(
+    getattr(ufl.classes, name) for name in ("Abs", "Condition", "MinValue", "MaxValue", "Sqrt", "Acos", "Asin", "Atan2")
+)
 
 
 def faulty_terms(problem: Discretization, form: ufl.Form, degree: int, x: np.ndarray, s: np.ndarray) -> list[str]:
-    """Return, in words, the terms of a scalar form whose derivative of that degree fails along s. Collective."""
-    forms = problem.forms
-    comm, faulty = forms.comm, []
-    problem.load(s, forms.direction)
+    """Return, in words, the terms of a scalar form whose derivative of that degree fails along s. Collective.
 
-    def evaluate(compiled: fem.Form | None, h: float) -> np.ndarray:
-        problem.load(x + h * s, forms.fields)
+    Only terms that can have a kink are tested, and apart from the others, which may be far larger.
+    """
+    forms = problem.forms
+    comm = forms.comm
+    problem.load(s, forms.direction)
+    moving = {
+        field for field, step in zip(forms.fields, forms.direction, strict=True) if anywhere(comm, step.x.array.any())
+    }
+
+    def evaluate(compiled: fem.Form | None, point: np.ndarray) -> np.ndarray:
+        problem.load(point, forms.fields)
         return np.array(sums(comm, fem.assemble_scalar(compiled) if compiled else 0))
 
-    terms = [(integral, summand) for integral in form.integrals() for summand in _summands(integral.integrand())]
-    for integral, summand in terms[:_MOST_TERMS]:
-        term = ufl.Form([integral.reconstruct(integrand=summand)])
-        term = forms.along(term, forms.direction) if degree == 2 else term
-        if term.empty() or set(term.coefficients()).isdisjoint(forms.fields):
-            continue
+    def fails(*integrals: ufl.Integral) -> bool:
+        term = forms.along(ufl.Form(integrals), forms.direction) if degree == 2 else ufl.Form(integrals)
         value, slope = (compile_form(comm, each, "a term") for each in (term, forms.along(term, forms.direction)))
-        if not taylor_order(comm, lambda h, value=value: evaluate(value, h), evaluate(slope, 0)) >= PASSING_ORDER:  # type: ignore[misc]
-            measure = _MEASURES.get(integral.integral_type(), integral.integral_type())
-            tag = "" if integral.subdomain_id() == "everywhere" else f"({integral.subdomain_id()})"
-            words = str(summand).replace(str(forms.multiplier), "v")
-            faulty.append(f"{words[:200]} * {measure}{tag}")
-    return faulty
+        return not taylor_order(comm, partial(evaluate, value), x, s, evaluate(slope, x)) >= PASSING_ORDER
+
+    def describe(term: ufl.Integral) -> str:
+        measure = _MEASURES.get(term.integral_type(), term.integral_type())
+        tag = "" if term.subdomain_id() == "everywhere" else f"({term.subdomain_id()})"
+        return f"{str(term.integrand()).replace(str(forms.multiplier), 'v')[:200]} * {measure}{tag}"
+
+    suspects = [
+        integral.reconstruct(integrand=summand)
+        for integral in form.integrals()
+        if _may_kink(integral.integrand(), moving)
+        for summand in _summands(integral.integrand())
+        if _may_kink(summand, moving)
+    ]
+    if not suspects or not fails(*suspects):  # the pieces of a smooth function may each have a kink
+        return []
+    return [describe(term) for term in suspects[:_MOST_TERMS] if fails(term)]
+
+
+def _may_kink(expression: ufl.core.expr.Expr, fields: set[fem.Function]) -> bool:
+    def is_root(node: ufl.core.expr.Expr) -> bool:
+        return isinstance(node, ufl.classes.Power) and not isinstance(node.ufl_operands[1], ufl.classes.IntValue)
+
+    return any(
+        (isinstance(node, _KINKED) or is_root(node)) and not fields.isdisjoint(extract_coefficients(node))
+        for node in unique_pre_traversal(expression)
+    )
 
 
 def _summands(expression: ufl.core.expr.Expr) -> Iterator[ufl.core.expr.Expr]:

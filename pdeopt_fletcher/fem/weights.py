@@ -10,6 +10,7 @@ from ufl.algorithms.analysis import extract_type
 
 from pdeopt_fletcher.core.parallel import maxima, sums
 from pdeopt_fletcher.fem.compilation import compile_form
+from pdeopt_fletcher.fem.components import components, entries_used
 from pdeopt_fletcher.fem.dofs import owned_size
 
 # A basis function that vanishes on a facet leaves at most squared round-off there.
@@ -22,7 +23,7 @@ def _integral(integrand: ufl.core.expr.Expr, like: Sequence[ufl.Integral]) -> uf
 
 
 def mass_diagonal(space: fem.FunctionSpace, like: Sequence[ufl.Integral] = ()) -> np.ndarray:
-    """Return the mass diagonal of the owned dofs, scaled to the volume. Collective.
+    """Return the mass diagonal of the owned dofs, with each component's scaled to the volume. Collective.
 
     Args:
         space: The function space.
@@ -33,42 +34,61 @@ def mass_diagonal(space: fem.FunctionSpace, like: Sequence[ufl.Integral] = ()) -
     if not like or any(term.integral_type() == "interior_facet" for term in like):
         like = (ufl.as_ufl(1.0) * ufl.dx(domain=mesh)).integrals()
     mass = _integral(ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)), like)
-    if not isinstance(space.ufl_element().pullback, ufl.pullback.IdentityPullback):
-        # The form compiler's diagonal is wrong for mapped elements, and their dofs are no point values.
+    parts = components(space)
+    if all(part.pointwise for part in parts) and not _has_symmetry(space.ufl_element()):
+        vector = fem.assemble_vector(compile_form(mesh.comm, mass, "the mass matrix", diagonal=True))
+        vector.scatter_reverse(la.InsertMode.add)
+        diagonal = vector.array[:size].copy()
+    else:
+        # The form compiler's diagonal is wrong for mapped elements.
         matrix = fem.assemble_matrix(compile_form(mesh.comm, mass, "the mass matrix"))
         matrix.scatter_reverse()
-        return matrix.to_scipy().diagonal()[:size]
-    vector = fem.assemble_vector(compile_form(mesh.comm, mass, "the mass matrix", diagonal=True))
-    vector.scatter_reverse(la.InsertMode.add)
-    diagonal = vector.array[:size]
-    volume_form = compile_form(mesh.comm, _integral(ufl.as_ufl(1.0), like), "the volume")
-    volume, trace = sums(mesh.comm, fem.assemble_scalar(volume_form), diagonal.sum())
-    return diagonal * (volume * np.prod(space.value_shape) / trace)
+        diagonal = matrix.to_scipy().diagonal()[:size].copy()
+    if pointwise := [part for part in parts if part.pointwise]:
+        volume_form = compile_form(mesh.comm, _integral(ufl.as_ufl(1.0), like), "the volume")
+        volume, *traces = sums(
+            mesh.comm, fem.assemble_scalar(volume_form), *(diagonal[p.dofs].sum() for p in pointwise)
+        )
+        for part, trace in zip(pointwise, traces, strict=True):
+            diagonal[part.dofs] *= volume * len(part.entries) / (trace or 1.0)
+    return diagonal
+
+
+def _has_symmetry(element: ufl.AbstractFiniteElement) -> bool:
+    return isinstance(element.pullback, ufl.pullback.SymmetricPullback) or any(map(_has_symmetry, element.sub_elements))
+
+
+def _measures(terms: Sequence[ufl.Integral]) -> frozenset[tuple[object, ...]]:
+    return frozenset((term.integral_type(), term.subdomain_id()) for term in terms)
 
 
 def control_weights(control: fem.Function, residual: ufl.Form, objective: ufl.Form) -> np.ndarray:
-    """Weigh each owned dof of a control by the measure it acts on: zero where it has no effect. Collective."""
+    """Weigh each owned dof of a control by the measure that its component acts on. Collective.
+
+    The weight is zero where the dof has no effect.
+    """
     space = control.function_space
-    in_residual, in_objective = (
-        [term for term in form.integrals() if control in extract_coefficients(term)] for form in (residual, objective)
-    )
-
-    def measures(terms: Sequence[ufl.Integral]) -> set[tuple[object, ...]]:
-        return {(term.integral_type(), term.subdomain_id()) for term in terms}
-
-    choices = [in_residual]
-    if not measures(in_objective) <= measures(in_residual):
-        choices.append(in_objective)
-    # A gradient on a facet depends on the dofs behind the facet too.
-    if any(
-        term.integral_type() != "cell" and control in extract_coefficients(gradient)
-        for term in in_residual + in_objective
-        for gradient in extract_type(term, ufl.classes.Grad)
-    ):
-        choices.append([])
     weights = np.zeros(owned_size(space))
-    for terms in choices:
-        diagonal = mass_diagonal(space, terms)
-        largest = maxima(space.mesh.comm, diagonal.max(initial=0))[0]
-        weights = np.where((weights == 0) & (diagonal > _VANISHING * largest), diagonal, weights)
+    uses = [
+        [(term, entries_used(term.integrand(), control)) for term in form.integrals()] for form in (residual, objective)
+    ]
+    diagonals: dict[object, np.ndarray] = {}
+    for part in components(space):
+        in_residual, in_objective = ([term for term, used in form if used & part.entries] for form in uses)
+        choices = [in_residual] if in_residual else []
+        if not _measures(in_objective) <= _measures(in_residual):
+            choices.append(in_objective)
+        # A gradient on a facet depends on the dofs behind the facet too.
+        if any(
+            term.integral_type() != "cell" and control in extract_coefficients(gradient)
+            for term in in_residual + in_objective
+            for gradient in extract_type(term, ufl.classes.Grad)
+        ):
+            choices.append([])
+        for terms in choices:
+            if _measures(terms) not in diagonals:
+                diagonals[_measures(terms)] = mass_diagonal(space, terms)
+            diagonal, known = diagonals[_measures(terms)][part.dofs], weights[part.dofs]
+            largest = maxima(space.mesh.comm, diagonal.max(initial=0))[0]
+            weights[part.dofs] = np.where((known == 0) & (diagonal > _VANISHING * largest), diagonal, known)
     return weights

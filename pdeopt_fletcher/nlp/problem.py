@@ -27,7 +27,8 @@ class NonlinearProblem:
     """Minimise f(x) subject to c(x) = 0, with no state and no control.
 
     It lives on one process: under MPI each rank has a problem of its own. A callable that returns NaN,
-    or raises an `ArithmeticError`, marks a point as outside the problem's domain.
+    or raises an `ArithmeticError`, marks a point as outside the problem's domain. The callables
+    and `linear_constraints` are attributes too, which each solve reads anew.
 
     Args:
         objective: f(x).
@@ -59,31 +60,11 @@ class NonlinearProblem:
         linear_constraints: tuple[Matrix, ArrayLike] | None = None,
     ) -> None:
         self.comm = MPI.COMM_SELF
-        self.x = np.atleast_1d(np.array(x0, dtype=float))
-        if self.x.ndim != 1 or not self.x.size or not np.isfinite(self.x).all():
-            raise InputError("x0 must be a vector of finite numbers")
-        self._callables: dict[str, Callable[..., Any] | None] = {
-            "objective": objective,
-            "gradient": gradient,
-            "constraints": constraints,
-            "jacobian": jacobian,
-            "hessian": hessian,
-            "constraint_hessian": constraint_hessian,
-        }
-        try:
-            m = np.size(constraints(self.x.copy()))
-        except Exception as error:
-            raise InputError(f"the function 'constraints' failed at x0: {describe(error)}") from error
-        n = self.x.size
-        self._shapes = {"objective": (), "gradient": (n,), "constraints": (m,), "jacobian": (m, n)}
-        self.multiplier = np.zeros(m)
-        self._rows = self._values = None
-        if linear_constraints is not None:
-            rows, values = linear_constraints
-            self._rows = np.atleast_2d(np.array(rows.toarray() if scipy.sparse.issparse(rows) else rows, dtype=float))
-            self._values = np.atleast_1d(np.array(values, dtype=float))
-            if self._rows.shape != (self._values.size, n) or not np.isfinite(np.c_[self._rows, self._values]).all():
-                raise InputError(f"linear_constraints must be (B, d), finite, with B of shape (len(d), {n})")
+        self.objective, self.gradient, self.hessian = objective, gradient, hessian
+        self.constraints, self.jacobian, self.constraint_hessian = constraints, jacobian, constraint_hessian
+        self.linear_constraints = linear_constraints
+        self.x, self.multiplier = np.array(x0, dtype=float), np.zeros(0)
+        self.structure()
 
     def close(self) -> None:
         """Do nothing: there is nothing to release."""
@@ -98,12 +79,11 @@ class NonlinearProblem:
 
     def provides(self, name: str) -> bool:
         """Tell whether the user gave a callable."""
-        return self._callables[name] is not None
+        return getattr(self, name) is not None
 
     def call(self, name: str, *arguments: np.ndarray) -> Any:
         """Call one of the user's functions on copies, and check the shape of what it returns."""
-        shape, function = self._shapes.get(name, (self.x.size,) * 2), self._callables[name]
-        assert function is not None
+        shape, function = self._shapes.get(name, (self.x.size,) * 2), getattr(self, name)
         try:
             value = function(*(argument.copy() for argument in arguments))
             if not (scipy.sparse.issparse(value) or hasattr(value, "matvec")):
@@ -120,8 +100,24 @@ class NonlinearProblem:
         return value
 
     def structure(self) -> Structure:
-        ones = np.ones(self.x.size)
-        return Structure(self.x.copy(), self.multiplier.size, ones, linear_rows=self._rows, linear_values=self._values)
+        self.x = np.atleast_1d(np.asarray(self.x, dtype=float))
+        if self.x.ndim != 1 or not self.x.size or not np.isfinite(self.x).all():
+            raise InputError("x0 must be a vector of finite numbers")
+        try:
+            m, n = np.size(self.constraints(self.x.copy())), self.x.size
+        except Exception as error:
+            raise InputError(f"the function 'constraints' failed at x0: {describe(error)}") from error
+        self._shapes = {"objective": (), "gradient": (n,), "constraints": (m,), "jacobian": (m, n)}
+        if self.multiplier.size != m:
+            self.multiplier = np.zeros(m)
+        rows = values = None
+        if self.linear_constraints is not None:
+            matrix, right = self.linear_constraints
+            rows = np.atleast_2d(np.array(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix, dtype=float))
+            values = np.atleast_1d(np.array(right, dtype=float))
+            if rows.shape != (values.size, n) or not np.isfinite(np.c_[rows, values]).all():
+                raise InputError(f"linear_constraints must be (B, d), finite, with B of shape (len(d), {n})")
+        return Structure(self.x.copy(), m, np.ones(n), linear_rows=rows, linear_values=values)
 
     def prepare(self, needs: Needs) -> None:
         pass
@@ -131,6 +127,9 @@ class NonlinearProblem:
 
     def fields(self) -> dict[str, slice]:
         return {"x": slice(None)}
+
+    def components(self) -> list[np.ndarray]:
+        return list(np.arange(self.x.size)[:, None])
 
     def faulty_terms(self, of_objective: bool, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
         return []  # a callable has no terms to tell apart
@@ -188,7 +187,7 @@ class _Linearization(Linearization):
 
     def _difference(self, function: Callable[[np.ndarray], Any], s: np.ndarray) -> Any:
         """Return the central difference of a function along s."""
-        step = 1e-5 * max(1.0, np.abs(self._x).max()) / (np.abs(s).max() or 1.0)
+        step = 1e-5 / (np.abs(s / np.maximum(1.0, np.abs(self._x))).max() or 1.0)  # short for every entry
         return (function(self._x + step * s) - function(self._x - step * s)) / (2 * step)
 
     def _constraint_part(self, w: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

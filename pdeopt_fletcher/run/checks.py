@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import cast
 
@@ -18,13 +19,14 @@ from pdeopt_fletcher.core.model import (
     StateLinearization,
     define_layouts,
 )
-from pdeopt_fletcher.core.parallel import maxima
-from pdeopt_fletcher.core.taylor import PASSING_ORDER, taylor_order
+from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
+from pdeopt_fletcher.core.taylor import PASSING_ORDER, Function, taylor_order
 from pdeopt_fletcher.core.workspace import Workspace, noise
 from pdeopt_fletcher.linalg.state.solver import StateSolvers
 from pdeopt_fletcher.run.protocol import UserProblem
 
 _ADJOINT_TOLERANCE = 1e-7  # loose enough for Hessians taken by differences
+_NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -89,29 +91,90 @@ class _Tester:
         self._x, self._shifted, self._s, self._other, self._out = workspace.vectors(VARIABLES, 5)
         self._y, self._c = workspace.vectors(CONSTRAINTS, 2)
         self._y.array[:] = 1 + noise(self._y, 1)
-        self._sizes = np.empty_like(structure.start)
+        self._sizes = self._own_sizes()
         for part in problem.fields().values():
-            self._sizes[part] = maxima(self._comm, np.abs(structure.start[part]).max(initial=0))[0] or 1.0
+            self._enlarge_negligible(part)
 
-    def run(self, offset: float, place: str) -> Iterator[Check]:
-        structure, here = self._structure, cast(Linearization, self._here)
+    def _own_sizes(self) -> np.ndarray:
+        """Return a scale for each unknown: its value, or the largest of its component if that reaches zero."""
+        start = self._structure.start
+        sizes = np.abs(start)
+        for places in self._problem.components():
+            values = start[places]
+            high, minus_low = maxima(self._comm, values.max(initial=-np.inf), -values.min(initial=np.inf))
+            if high >= 0 and minus_low >= 0:
+                sizes[places] = max(high, minus_low)
+        for part in self._problem.fields().values():
+            largest = maxima(self._comm, sizes[part].max(initial=0))[0]
+            sizes[part] = np.where(sizes[part] > 0, sizes[part], min(largest, 1.0) or 1.0)
+        return sizes
+
+    def _enlarge_negligible(self, part: slice) -> None:
+        """Give a field's scale to its tiny values if they are zeros in all but name, and not in other units."""
+        sizes = self._sizes[part]
+        largest = maxima(self._comm, sizes.max(initial=0))[0]
+        tiny = sizes < _NEGLIGIBLE * largest
+        if not anywhere(self._comm, tiny.any()):
+            return
+
+        def values(moving: np.ndarray | bool) -> tuple[float, np.ndarray]:
+            self._place(1e-3)
+            self._x.array[part] += 1e-3 * sizes * moving
+            self._problem.constraints_at(self._x, self._c)
+            return self._problem.objective_at(self._x), self._c.array_r.copy()
+
+        with suppress(EvaluationError):  # the tests report it
+            f, c = values(False)
+            small, large = (
+                np.array([abs(new_f - f), math.sqrt(sums(self._comm, (new_c - c) @ (new_c - c))[0])])
+                for new_f, new_c in (values(tiny), values(~tiny))
+            )
+            if (small <= _NEGLIGIBLE * large).all():
+                sizes[tiny] = largest
+
+    def _place(self, offset: float) -> None:
+        structure = self._structure
         x = structure.start + offset * self._sizes * (2 + noise(self._x, 2)) / 3
         self._x.array[:] = x if structure.lower is None else np.clip(x, structure.lower, structure.upper)
+
+    def _place_where_defined(self, offset: float) -> None:
+        """Come closer to the start until all is finite, as a small part of a large value may be a long way."""
+        while offset > 1e-12:
+            self._place(offset)
+            with suppress(EvaluationError):
+                return self._require_finite()
+            offset /= 100
+        self._place(offset)
+        return self._require_finite()
+
+    def run(self, offset: float, place: str) -> Iterator[Check]:
+        here = cast(Linearization, self._here)
         try:
-            self._require_finite()
+            self._place_where_defined(offset)
             here.move_to(self._x)
             self._c.zeroEntries()
             here.set_multiplier(self._c)
+            spread = 0.3 + 0.6 * noise(self._s, 3)
             for field, part in self._problem.fields().items():
                 self._s.zeroEntries()
-                self._s.array[part] = (self._sizes * (1 + 2 * noise(self._s, 3)) / 3)[part]
+                self._s.array[part] = (self._sizes * np.copysign(0.1 + np.abs(spread), spread))[part]
                 yield from self._taylor_tests(field, place)
             yield from self._adjoint_tests()
             if self._solvers and not offset:
-                self._solvers.at(cast(StateLinearization, here))
-                yield Check("state Jacobian", True, "can be solved with")
+                yield self._state_jacobian_test(self._solvers)
         except EvaluationError as error:
             yield Check(f"evaluation {place}", False, str(error))
+
+    def _state_jacobian_test(self, solvers: StateSolvers) -> Check:
+        name = "state Jacobian"
+        try:
+            solvers.at(cast(StateLinearization, self._here))
+        except EvaluationError as error:
+            if "singular" not in str(error):
+                return Check(name, False, str(error))
+            remark = "singular at the start, so the PDE alone does not fix the state: is a boundary condition missing?"
+            return Check(name, True, remark)
+        return Check(name, True, "can be solved with")
 
     def _require_finite(self) -> None:
         self._problem.constraints_at(self._x, self._c)
@@ -123,13 +186,13 @@ class _Tester:
             if not math.isfinite(value):
                 raise EvaluationError(f"{name} is not finite")
 
-    def _along(self, function: Callable[[PETSc.Vec], np.ndarray]) -> Callable[[float], np.ndarray]:
-        def value_at(h: float) -> np.ndarray:
-            self._shifted.waxpy(h, self._s, self._x)
+    def _on_arrays(self, function: Callable[[PETSc.Vec], np.ndarray], size: int) -> Function:
+        def value_at(point: np.ndarray) -> np.ndarray:
+            self._shifted.array[:] = point
             try:
                 return function(self._shifted).copy()
             except EvaluationError:
-                return np.full(self._s.getLocalSize(), math.nan)
+                return np.full(size, math.nan)
 
         return value_at
 
@@ -161,16 +224,19 @@ class _Tester:
             (rows, 2, adjoint, product(here.curvature, self._y, s, self._out)),
         ]
         for of, degree, function, slope in tests:
-            order = taylor_order(self._comm, self._along(function), slope)
+            order = taylor_order(self._comm, self._on_arrays(function, slope.size), self._x.array_r, s.array_r, slope)
             names = ("gradient", "Hessian") if of == "objective" else ("Jacobian", "Hessian")
             name = f"{of} {names[degree - 1]} in {field}"
-            if order >= PASSING_ORDER:
+            suspects = problem.faulty_terms(of == "objective", degree, self._x, s, self._y)
+            if order >= PASSING_ORDER and not suspects:
                 yield Check(name, True, "exact" if order == math.inf else f"order {order:.2f}")
                 continue
-            finding = (
-                f"undefined beside the point {place}" if math.isnan(order) else f"order {order:.2f}, not 2, {place}"
-            )
-            suspects = problem.faulty_terms(of == "objective", degree, self._x, s, self._y)
+            if math.isnan(order):
+                finding = f"undefined beside the point {place}"
+            elif order < PASSING_ORDER:
+                finding = f"order {order:.2f}, not 2, {place}"
+            else:
+                finding = f"a small term fails {place}"
             yield Check(name, False, "; ".join([finding, *(f"not smooth: {term}" for term in suspects)]))
 
     def _adjoint_tests(self) -> Iterator[Check]:
@@ -184,8 +250,9 @@ class _Tester:
         here.hessian(other, self._shifted)
         yield self._compare("symmetry of the Hessian", (other, out), (s, self._shifted))
 
-    @staticmethod
-    def _compare(name: str, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> Check:
+    def _compare(self, name: str, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> Check:
         first, second = (a.dot(b) for a, b in pairs)
-        error = abs(first - second) / (max(a.norm() * b.norm() for a, b in pairs) or 1.0)
+        # Unlike a product of norms, this does not depend on the units of the entries.
+        size = max(sums(self._comm, *(np.abs(a.array_r) @ np.abs(b.array_r) for a, b in pairs)))
+        error = abs(first - second) / (size or 1.0)
         return Check(name, error <= _ADJOINT_TOLERANCE, f"relative error {error:.0e}")

@@ -23,6 +23,9 @@ class UserProblem(Problem, Protocol):
     def fields(self) -> dict[str, slice]:
         """Name the parts of the local x."""
 
+    def components(self) -> list[np.ndarray]:
+        """Split the places in the local x into groups, each of which holds one physical quantity."""
+
     def faulty_terms(self, of_objective: bool, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
         """Name the terms of f, or of yᵀc, whose first or second derivative fails a Taylor test along s."""
 

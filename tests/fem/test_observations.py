@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support import assemble_problem, square
+from dolfinx.mesh import create_mesh
+from support import WORLD, assemble_problem, square
 
-from pdeopt_fletcher import InputError, PointObservations, check_derivatives, solve
+from pdeopt_fletcher import InputError, PointObservations, box_mesh, check_derivatives, solve
 from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.fem.observations import PointMisfit
 
@@ -75,3 +76,29 @@ def test_absolute_row_sums_of_linear_elements_add_up_to_the_weights():
     misfit = PointMisfit(PointObservations([[0.3, 0.4], [0.5, 0.55]], [0, 0], weights=[2, 5]), state)
     owned = misfit.absolute_row_sums()[: state.function_space.dofmap.index_map.size_local]
     assert state.function_space.mesh.comm.allreduce(owned.sum()) == pytest.approx(7)
+
+
+@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+@pytest.mark.parametrize(("side", "origin"), [(1e-9, 0), (1e-5, 1), (1e9, 0), (1e-2, 5e6)])
+def test_sensors_read_the_same_at_any_scale_and_place(cell_type, side, origin):
+    dimension = 3 if cell_type.endswith("hedron") else 2
+    mesh = box_mesh(4, [0] * dimension, [1] * dimension, cell_type=cell_type)
+    x = mesh.geometry.x[:, :dimension]
+    x += 0.08 * np.prod(np.sin(np.pi * x), axis=1, keepdims=True)
+    u = fem.Function(fem.functionspace(mesh, ("P", 1)))
+    u.interpolate(lambda x: np.sin(6 * x[0]) * np.sin(7 * x[1]))
+    points = np.vstack([np.random.default_rng(0).random((30, dimension)), np.eye(dimension)])
+    expected = misfit(u, points, np.ones(len(points)))
+    x[:] = origin + side * x
+    assert misfit(u, origin + side * points, np.ones(len(points))) == pytest.approx(expected, rel=1e-6)
+    with pytest.raises(InputError, match="outside"):
+        misfit(u, origin + side * 1.001 * np.ones((1, dimension)), [0])
+
+
+def test_a_sensor_where_a_curved_cell_bulges_beyond_its_nodes():
+    nodes = np.array([[0, 0], [1, 0], [0, 1], [0.9, 0.5], [0, 0.5], [0.5, 0]])
+    cells = np.arange(6)[None][: WORLD.rank == 0]
+    element = ufl.Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
+    u = fem.Function(fem.functionspace(create_mesh(WORLD, cells, element, nodes[: 6 * len(cells)]), ("P", 2)))
+    u.interpolate(lambda x: x[0])
+    assert misfit(u, [[1.04, 0.19]], [0]) == pytest.approx(1.04**2 / 2)
