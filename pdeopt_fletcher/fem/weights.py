@@ -35,12 +35,12 @@ def mass_diagonal(space: fem.FunctionSpace, like: Sequence[ufl.Integral] = ()) -
         like = (ufl.as_ufl(1.0) * ufl.dx(domain=mesh)).integrals()
     mass = _integral(ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)), like)
     parts = components(space)
-    if all(part.pointwise for part in parts) and not _has_symmetry(space.ufl_element()):
+    if all(part.pointwise for part in parts) and not _has_tensor(space.ufl_element()):
         vector = fem.assemble_vector(compile_form(mesh.comm, mass, "the mass matrix", diagonal=True))
         vector.scatter_reverse(la.InsertMode.add)
         diagonal = vector.array[:size].copy()
     else:
-        # The form compiler's diagonal is wrong for mapped elements.
+        # The form compiler's diagonal is wrong for mapped elements, and fails for tensors.
         matrix = fem.assemble_matrix(compile_form(mesh.comm, mass, "the mass matrix"))
         matrix.scatter_reverse()
         diagonal = matrix.to_scipy().diagonal()[:size].copy()
@@ -54,8 +54,9 @@ def mass_diagonal(space: fem.FunctionSpace, like: Sequence[ufl.Integral] = ()) -
     return diagonal
 
 
-def _has_symmetry(element: ufl.AbstractFiniteElement) -> bool:
-    return isinstance(element.pullback, ufl.pullback.SymmetricPullback) or any(map(_has_symmetry, element.sub_elements))
+def _has_tensor(element: ufl.AbstractFiniteElement) -> bool:
+    symmetric = isinstance(element.pullback, ufl.pullback.SymmetricPullback)
+    return symmetric or len(element.reference_value_shape) > 1 or any(map(_has_tensor, element.sub_elements))
 
 
 def _measures(terms: Sequence[ufl.Integral]) -> frozenset[tuple[object, ...]]:

@@ -37,3 +37,15 @@ def test_components_in_different_units_are_found_alike():
     z.value, units.value = [1, 1e-12], [2, 3]
     assert solve(problem).success
     assert z.value == pytest.approx([2, 3])
+
+
+@pytest.mark.parametrize("kind", ["constant", "field", "symmetric"])
+def test_a_tensor_as_the_control(kind):
+    p = square(2, control=basix.ufl.element("DG", "triangle", 0, shape=(2, 2), symmetry=kind == "symmetric" or None))
+    z = fem.Constant(p.mesh, np.zeros((2, 2))) if kind == "constant" else p.z
+    objective = ((p.u - 3) ** 2 + ufl.inner(z, z)) * ufl.dx
+    result = solve(assemble_problem(p, objective=objective, residual=(p.u - z[1, 0]) * p.v * ufl.dx, control=z, bcs=[]))
+    assert result.success
+    assert result.objective == pytest.approx(6 if kind == "symmetric" else 4.5)
+    if kind == "constant":
+        np.testing.assert_allclose(z.value, [[0, 0], [1.5, 0]], atol=1e-7)
