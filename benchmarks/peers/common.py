@@ -9,7 +9,8 @@ from pdeopt_fletcher import ControlProblem
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Counts, Needs, define_layouts
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.fem.linearization import AssembledLinearization
-from pdeopt_fletcher.linalg.state.solver import StateSolver, StateSolvers
+from pdeopt_fletcher.linalg.state.pool import StateSolvers
+from pdeopt_fletcher.linalg.state.solver import StateSolver
 
 # The timed part of a run. It leaves its answer in the problem, and returns its iterations and its status.
 type Solve = Callable[[], tuple[int, str]]

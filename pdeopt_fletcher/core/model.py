@@ -50,6 +50,9 @@ class StateStructure:
     constant_jacobian: bool  # J_u never changes
     linear_in_state: bool  # J_u does not depend on u
     constant_regularizer: bool  # the control block of ∇²f never changes
+    constant_state_hessian: bool = False  # nor does its state block
+    constant_control_jacobian: bool = False  # nor does J_z
+    separable: bool = False  # ∇²f has no block between the state and the controls
     block_size: int = 1
     # The local rows of the vectors that multigrid must represent on every level.
     smooth_modes: Callable[[], np.ndarray] | None = None
@@ -163,7 +166,15 @@ class StateLinearization(Linearization):
 
     @abstractmethod
     def regularizer(self) -> PETSc.Mat | None:
-        """Return the control block of ∇²f, or None where it vanishes. Follows `set_multiplier`."""
+        """Return the control block of ∇²f, or None where it vanishes."""
+
+    @abstractmethod
+    def control_block(self) -> PETSc.Mat:
+        """Return J_z, whose pattern never changes."""
+
+    @abstractmethod
+    def state_curvature(self) -> np.ndarray:
+        """Return the row sums of the absolute values in the state block of ∇²f."""
 
     def control_jacobian(self, p: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = J_z p."""

@@ -16,6 +16,7 @@ from pdeopt_fletcher.fem.dofs import Numbering
 from pdeopt_fletcher.fem.forms import Forms, MatrixForm, VectorForm
 from pdeopt_fletcher.fem.matrices import Assembler
 from pdeopt_fletcher.fem.observations import PointMisfit
+from pdeopt_fletcher.linalg.entries import absolute_row_sums
 
 
 @dataclass
@@ -59,18 +60,28 @@ class ActionLinearization(StateLinearization):
         self.state_version = -1
         self.state_jacobian = assembler.create(self._forms.state_jacobian)
         self._state_jacobian_at: np.ndarray | None = None
-        self._regularizer = self._create(self._forms.regularizer)
-        wanted = needs.assembled or needs.jacobian_entries
-        self.control_matrix = self._create(self._forms.control_jacobian) if wanted else None
+        self._matrices: dict[int, PETSc.Mat] = {}
+        self._current: set[int] = set()  # the forms whose matrices belong to this point
 
-    def _create(self, form: MatrixForm) -> PETSc.Mat | None:
-        return self._assembler.create(form) if form.blocks else None
+    def matrix(self, form: MatrixForm) -> PETSc.Mat:
+        """Return a form's matrix at this point, and assemble it unless that is done. Collective."""
+        key = id(form)
+        if key not in self._matrices:
+            self._matrices[key] = self._assembler.create(form)
+        if key not in self._current:
+            self._load_point()
+            if form.has_multiplier:
+                self._load_multiplier(self._minus_y)
+            self._assembler.fill(self._matrices[key], form)
+            self._current.add(key)
+        return self._matrices[key]
 
     def _load_point(self) -> None:
         self._problem.load(self._x.array_r, self._forms.fields)
 
     def move_state_jacobian(self, x: PETSc.Vec) -> None:
         x.copy(self._x)
+        self._current.clear()
         self._load_point()
         form = self._forms.state_jacobian
         first, last = (
@@ -93,28 +104,31 @@ class ActionLinearization(StateLinearization):
             self._problem.assemble(self._forms.gradient, self.gradient.array)
             for misfit in self._problem.misfits:
                 self.gradient.array[: self._split] += misfit.gradient()[self._problem.states.kept[0]]
-        if self.control_matrix:
-            self._assembler.fill(self.control_matrix, self._forms.control_jacobian)
 
     def set_multiplier(self, y: PETSc.Vec) -> None:
         self._minus_y.axpby(-1, 0, y)
-        self._load_point()
-        self._load_multiplier(self._minus_y)
-        if self._regularizer:
-            self._assembler.fill(self._regularizer, self._forms.regularizer)
 
     def regularizer(self) -> PETSc.Mat | None:
-        return self._regularizer
+        return self.matrix(self._forms.regularizer) if self._forms.regularizer.blocks else None
+
+    def control_block(self) -> PETSc.Mat:
+        return self.matrix(self._forms.control_jacobian)
+
+    def state_curvature(self) -> np.ndarray:
+        form = self._forms.state_hessian
+        sums = absolute_row_sums(self.matrix(form)) if form.blocks else np.zeros(self._split)
+        for misfit in self._problem.misfits:
+            sums += misfit.absolute_row_sums()[self._problem.states.kept[0]]
+        return sums
 
     def jacobian_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        assert self.control_matrix is not None
         rows, columns, values = [], [], []
         state_starts = self.state_jacobian.getOwnershipRangesColumn()
-        control_starts = self.control_matrix.getOwnershipRangesColumn()
+        control_starts = self.control_block().getOwnershipRangesColumn()
         # In x, a rank's states follow the controls of the ranks before it, and its controls its own states.
         for matrix, starts, shifts in (
             (self.state_jacobian, state_starts, control_starts[:-1]),
-            (self.control_matrix, control_starts, state_starts[1:]),
+            (self.control_block(), control_starts, state_starts[1:]),
         ):
             offsets, indices, data = matrix.getValuesCSR()
             rows.append(np.repeat(np.arange(self._split), np.diff(offsets)))
@@ -188,16 +202,20 @@ class AssembledLinearization(ActionLinearization):
         needs: Needs,
     ) -> None:
         super().__init__(problem, workspace, assembler, counts, needs)
-        self.hessian_blocks = [(form, assembler.create(form)) for form in self._forms.hessian_blocks]
         # Both are indexed by "on the controls?".
         self._in, self._out = zip(
             *(workspace.scratch(self, space, 2) for space in (CONSTRAINTS, CONTROLS)), strict=True
         )
 
+    def move_to(self, x: PETSc.Vec) -> None:
+        super().move_to(x)
+        self.control_block()  # so that a derivative that is not finite shows here
+
     def set_multiplier(self, y: PETSc.Vec) -> None:
         super().set_multiplier(y)
-        for form, matrix in self.hessian_blocks:
-            self._assembler.fill(matrix, form)
+        self._current -= {id(form) for form in self._forms.hessian_blocks if form.has_multiplier}
+        self.regularizer()
+        self.hessian_blocks = [(form, self.matrix(form)) for form in self._forms.hessian_blocks]
 
     def _separate(self, s: PETSc.Vec) -> None:
         values = s.array_r
@@ -218,19 +236,17 @@ class AssembledLinearization(ActionLinearization):
         self._join(out)
 
     def _control_jacobian(self, p: PETSc.Vec, out: PETSc.Vec) -> None:
-        assert self.control_matrix is not None
-        self.control_matrix.mult(p, out)
+        self.control_block().mult(p, out)
 
     def _control_adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
-        assert self.control_matrix is not None
-        self.control_matrix.multTranspose(y, out)
+        self.control_block().multTranspose(y, out)
 
     def _second_derivative(self, s: PETSc.Vec, out: PETSc.Vec, *, with_residual: bool) -> None:
         self._separate(s)
         parts, sums = self._in, self._out
         sums[0].zeroEntries()
-        if self._regularizer:
-            self._regularizer.mult(parts[1], sums[1])
+        if regularizer := self.regularizer():
+            regularizer.mult(parts[1], sums[1])
         else:
             sums[1].zeroEntries()
         for form, matrix in self.hessian_blocks:

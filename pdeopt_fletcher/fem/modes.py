@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from pdeopt_fletcher.core.model import StateStructure
 from pdeopt_fletcher.core.parallel import anywhere
+from pdeopt_fletcher.fem.compilation import derive
 from pdeopt_fletcher.fem.dofs import Numbering
 from pdeopt_fletcher.fem.forms import Forms
 
@@ -20,6 +21,9 @@ def state_structure(forms: Forms, states: Numbering) -> StateStructure:
         constant_jacobian=forms.state_jacobian.constant,
         linear_in_state=not forms.state_jacobian.depends_on_state,
         constant_regularizer=forms.regularizer.constant,
+        constant_state_hessian=forms.state_hessian.constant,
+        constant_control_jacobian=forms.control_jacobian.constant,
+        separable=all(derive(derive(forms.objective_ufl, forms.state), z).empty() for z in forms.controls),
         block_size=_node_size(space, free),
         smooth_modes=partial(_smooth_modes, space, free),
     )

@@ -1,6 +1,7 @@
 """The inverse metric D of the penalty, and linear constraints that are kept explicit."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -26,20 +27,20 @@ class NullSpaceProjector:
         sizes, combinations = np.linalg.eigh(gram / np.outer(lengths, lengths))
         independent = sizes > 1e-14 * len(rows)
         self._combine = (combinations[:, independent] / np.sqrt(sizes[independent])).T / lengths
-        self.rows, self._images = self._combine @ rows, self._combine @ images  # now B M⁻¹Bᵀ = I
+        self.rows, self.images = self._combine @ rows, self._combine @ images  # now B M⁻¹Bᵀ = I
 
     def project_step(self, s: np.ndarray) -> None:
         """Make B s = 0 by the least change in place."""
-        s -= sum_array(self._comm, self.rows @ s) @ self._images
+        s -= sum_array(self._comm, self.rows @ s) @ self.images
 
     def project_gradient(self, g: np.ndarray) -> None:
         """Subtract in place the combination of rows that leaves g least."""
-        g -= sum_array(self._comm, self._images @ g) @ self.rows
+        g -= sum_array(self._comm, self.images @ g) @ self.rows
 
     def satisfy(self, x: np.ndarray, values: np.ndarray) -> None:
         """Make B x = values by the least change in place."""
         for _ in range(2):  # the second pass removes the round-off of the first
-            x += (self._combine @ values - sum_array(self._comm, self.rows @ x)) @ self._images
+            x += (self._combine @ values - sum_array(self._comm, self.rows @ x)) @ self.images
 
 
 def feasible_start(comm: MPI.Intracomm, structure: Structure, start: np.ndarray) -> np.ndarray:
@@ -58,6 +59,25 @@ def feasible_start(comm: MPI.Intracomm, structure: Structure, start: np.ndarray)
     return x
 
 
+class InverseMetric(Protocol):
+    """D at one point. Its methods are collective."""
+
+    diagonal: PETSc.Vec
+
+    @property
+    def definite(self) -> bool:
+        """Whether the diagonal has no zeros."""
+
+    def apply(self, a: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = D a."""
+
+    def root(self, a: PETSc.Vec) -> np.ndarray:
+        """Return L a, for an L with LᵀL = D."""
+
+    def root_transpose(self, p: np.ndarray, out: PETSc.Vec) -> None:
+        """out = Lᵀp."""
+
+
 class Metric:
     """D, restricted to the null space of the explicit linear constraints.
 
@@ -67,6 +87,7 @@ class Metric:
     Attributes:
         diagonal: D before the restriction.
         definite: Whether the diagonal has no zeros.
+        balance: The factor on its control block.
     """
 
     def __init__(self, workspace: Workspace, structure: Structure, name: str) -> None:
@@ -78,6 +99,7 @@ class Metric:
             values[np.isfinite(structure.lower) | np.isfinite(structure.upper)] = 0
         self.diagonal = workspace.vector(VARIABLES)
         self.diagonal.array[:] = values
+        self._controls, self.balance = values[structure.constraints :], 1.0
         self.definite = not anywhere(self._comm, (values == 0).any())
         self._restrict()
 
@@ -86,9 +108,23 @@ class Metric:
         self.projector = None if rows is None else NullSpaceProjector(self._comm, rows, lambda row: values * row)
 
     def scale_controls(self, factor: float) -> None:
-        """Multiply the control block of D. Collective."""
-        self.diagonal.array[self._structure.constraints :] *= factor
+        """Make the control block of D this multiple of what it was at first. Collective."""
+        self.balance = factor
+        self.diagonal.array[self._structure.constraints :] = factor * self._controls
         self._restrict()
+
+    def root(self, a: PETSc.Vec) -> np.ndarray:
+        """Return D½a. Collective."""
+        values = a.array_r.copy()
+        if self.projector:
+            self.projector.project_gradient(values)
+        return values * np.sqrt(self.diagonal.array_r)
+
+    def root_transpose(self, p: np.ndarray, out: PETSc.Vec) -> None:
+        """Apply the transpose of `root`. Collective."""
+        out.array[:] = p * np.sqrt(self.diagonal.array_r)
+        if self.projector:
+            self.projector.project_step(out.array)
 
     def apply(self, a: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = D a. Collective."""

@@ -8,13 +8,13 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONTROLS, Counts, StateStructure
-from pdeopt_fletcher.core.parallel import sums
+from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.profiling import CONTROL_SOLVE
 from pdeopt_fletcher.core.workspace import Workspace, noise, petsc_options
 from pdeopt_fletcher.linalg.state.solver import StateSolver
 
 PREFIX = "control_"
-_SHIFT = 1e-6  # of the reduced Hessian's curvature, in units of the mass, where R would be singular
+_ABOVE_ROUND_OFF = 1e-10  # of the diagonal, so that a seminorm can be factorised
 _MASS_LIKE_CONDITION = 150.0
 _CHEBYSHEV_ERROR = 0.01
 
@@ -23,22 +23,24 @@ class Regularizer:
     """A positive definite R, and solves with its restriction to some dofs. Its methods are collective.
 
     A mass matrix is inverted by a Chebyshev polynomial, and a stiffness matrix like a state Jacobian.
-    Where the objective gives no definite block, a multiple of the diagonal mass stands in.
+    Where the objective gives no definite block, a diagonal stands in.
 
     Attributes:
         diagonal: The diagonal of R.
+        genuine: Whether R needed no stand-in.
     """
 
     def __init__(
         self,
         workspace: Workspace,
-        weights: np.ndarray,
         dimension: int,
         block: PETSc.Mat | None,
         *,
         bounded: bool,
     ) -> None:
-        self._workspace, self._weights = workspace, weights
+        self._workspace, self.genuine = workspace, False
+        self._singular: bool | None = None
+        self._free: np.ndarray | None = None
         self.diagonal, self._mask, self._work = workspace.vectors(CONTROLS, 3)
         self._is_diagonal, self._is_mass = True, False
         self._chebyshev, self._probe = workspace.ksp(PREFIX), workspace.ksp(f"{PREFIX}probe_")
@@ -54,38 +56,70 @@ class Regularizer:
             self._matrix.axpy(1, block, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             self._restricted = workspace.own(self._matrix.duplicate()) if bounded else self._matrix
 
-    def update(self, block: PETSc.Mat | None, curvature: Callable[[], float]) -> None:
+    @property
+    def is_local(self) -> bool:
+        """Whether R is diagonal or like a mass matrix."""
+        return self._is_diagonal or self._is_mass
+
+    def update(
+        self, block: PETSc.Mat | None, stand_in: Callable[[np.ndarray], np.ndarray], added: np.ndarray | float = 0.0
+    ) -> None:
         """Take new values.
 
         Args:
             block: The control block of ∇²f.
-            curvature: Estimates the reduced Hessian relative to the mass; called only if R needs a shift.
+            stand_in: Returns a small positive diagonal, to suit the dofs of a mask. It is called only if R needs one.
+            added: A diagonal to add to the block.
         """
         self._is_diagonal, self._is_mass = True, False
-        if block is None:
-            self.diagonal.array[:] = _SHIFT * curvature() * self._weights
-            return
-        with CONTROL_SOLVE:
-            self._matrix.zeroEntries()
-            self._matrix.axpy(1, block, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-            self._matrix.getDiagonal(self.diagonal)
-        values = self.diagonal.array_r.copy()
+        self.diagonal.zeroEntries()
+        if block is not None:
+            with CONTROL_SOLVE:
+                self._matrix.zeroEntries()
+                self._matrix.axpy(1, block, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+                self._matrix.getDiagonal(self.diagonal)
+        values = self.diagonal.array_r + added
         negative, missing = sums(self._workspace.comm, (values < 0).sum(), (values == 0).sum())
-        shift = _SHIFT * curvature() * self._weights if negative or missing else None
-        if shift is not None:
-            self._set_diagonal(np.where(values > 0, values, np.maximum(-values, shift)))
-        spectrum = None if negative else self._spectrum()
+        self.genuine = not (negative or missing)
+        if not self.genuine:
+            values = np.where(values > 0, values, np.maximum(-values, stand_in(values <= 0)))
+        self.diagonal.array[:] = values
+        if block is None or negative:
+            return
+        self._matrix.setDiagonal(self.diagonal)
+        spectrum = self._spectrum()
+        self.genuine &= spectrum is not None
         if spectrum is None or spectrum[1] <= 1.01 * spectrum[0]:
             return
         self._is_diagonal = False
         self._is_mass = spectrum[1] <= _MASS_LIKE_CONDITION * spectrum[0]
         if self._is_mass:
             self._configure_chebyshev(0.9 * spectrum[0], 1.05 * spectrum[1])
+            self._prepare(None)
         else:
-            # A seminorm is singular; the second term keeps the shift above round-off.
-            shift = _SHIFT * curvature() * self._weights if shift is None else shift
-            self._set_diagonal(values + np.maximum(shift, 1e-10 * values))
-        self.restrict(None)
+            self._update_stiffness((1 + _ABOVE_ROUND_OFF) * values, stand_in)
+
+    def _update_stiffness(self, values: np.ndarray, stand_in: Callable[[np.ndarray], np.ndarray]) -> None:
+        if not self._singular:
+            self._set_diagonal(values)
+            self._prepare(None)
+        if self._singular is None:
+            self._singular = self._is_diagonal or self._least_eigenvalue() < 10 * _ABOVE_ROUND_OFF
+        if self._singular:
+            self.genuine = self._is_diagonal = False
+            self._set_diagonal(values + stand_in(np.ones(values.size, dtype=bool)))
+            self._prepare(None)
+
+    def _least_eigenvalue(self) -> float:
+        """Estimate it, after diagonal scaling, by one step of inverse iteration."""
+        self._mask.array[:] = self.diagonal.array_r * (1 + noise(self._mask))
+        try:
+            self._solver.solve(self._mask, self._work)
+        except EvaluationError:
+            return 0.0
+        x = self._work.array_r
+        energy, square = sums(self._workspace.comm, x @ self._mask.array_r, x @ (self.diagonal.array_r * x))
+        return energy / square
 
     def _set_diagonal(self, values: np.ndarray) -> None:
         self.diagonal.array[:] = values
@@ -124,10 +158,15 @@ class Regularizer:
             self._chebyshev.setOperators(self._restricted)
             self._chebyshev.setFromOptions()
 
-    def restrict(self, free: np.ndarray | None) -> None:
-        """Decouple the dofs that are not free in later solves; None frees them all."""
+    def restrict(self, free: np.ndarray) -> None:
+        """Decouple the dofs that are not free in later solves."""
         if self._is_diagonal:
             return
+        if anywhere(self._workspace.comm, (free != (True if self._free is None else self._free)).any()):
+            self._prepare(free)
+
+    def _prepare(self, free: np.ndarray | None) -> None:
+        self._free = free
         with CONTROL_SOLVE:
             if self._restricted is not self._matrix:
                 self._matrix.copy(self._restricted, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -139,7 +178,7 @@ class Regularizer:
             try:
                 self._solver.set_up(self._restricted, 0)
             except EvaluationError:
-                self._is_diagonal = True
+                self._is_diagonal, self.genuine = True, False
 
     def multiply(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = R s."""

@@ -25,15 +25,15 @@ class PenaltyHessian:
     def split_off_normal(self, point: PenaltyPoint, s: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Return the part D Jᵀq₁ of s that is orthogonal to the null space of J, and Jᵀq₁."""
         penalty = point.penalty
-        if penalty.metric.definite:
+        if point.metric.definite:
             # Stated as a least-squares problem, which LSQR can take too.
-            self._work.pointwiseDivide(s, penalty.metric.diagonal)
+            self._work.pointwiseDivide(s, point.metric.diagonal)
             point.augmented.solve(self._work, None, penalty.eta, self._q, self._adjoint)
         else:
             point.derivatives.jacobian(s, self._right)
             self._right.scale(-1)
             point.augmented.solve(None, self._right, penalty.eta, self._q, self._adjoint)
-        penalty.metric.apply(self._adjoint, self._normal)
+        point.metric.apply(self._adjoint, self._normal)
         return self._normal, self._adjoint
 
     def multiply(self, point: PenaltyPoint, s: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -59,7 +59,7 @@ class PenaltyHessian:
 
 
 class NullSpace:
-    """Z = [−J_u⁻¹J_z; I], whose columns span the null space of J. Collective.
+    """Z = T [−K⁻¹J_z; I], whose columns span the null space of J. Collective.
 
     Attributes:
         source: After `lift`, J_z p.
@@ -77,10 +77,11 @@ class NullSpace:
         point.state_solver.solve(self.source, self._state)
         self._state.scale(-1)
         np.concatenate([self._state.array_r, p.array_r], out=out.array)
+        point.loop.transform(out)
 
     def reduce(self, point: PenaltyPoint, g: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = Zᵀg."""
-        self._right.array[:] = g.array_r[: self._split]
+        self._right.array[:] = point.loop.transform_gradient(g.array_r)
         point.state_solver.solve_transpose(self._right, self._state)
         point.state_derivatives.control_adjoint(self._state, self._control)
         np.subtract(g.array_r[self._split :], self._control.array_r, out=out.array)

@@ -29,8 +29,9 @@ from pdeopt_fletcher.core.model import (
 from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.core.workspace import Workspace, dots
 from pdeopt_fletcher.linalg.augmented.krylov import AugmentedSolver
-from pdeopt_fletcher.linalg.metric import Metric
-from pdeopt_fletcher.linalg.state.solver import StateSolver, StateSolvers
+from pdeopt_fletcher.linalg.feedback.loop import Loop, Loops
+from pdeopt_fletcher.linalg.metric import InverseMetric, Metric
+from pdeopt_fletcher.linalg.state.solver import LinearSolver
 
 
 @dataclass
@@ -38,7 +39,7 @@ class Penalty:
     """The parameters of φ and what all its points share.
 
     Attributes:
-        guess: Where ȳ comes from: the adjoint equation J_uᵀȳ = g_u, the previous point, or nowhere.
+        guess: Where ȳ comes from: the adjoint equation Kᵀȳ = g_u − Fᵀg_z, the previous point, or nowhere.
         negligible: A relative state error below which c counts as zero, and v is not solved for.
         split: Whether the points serve the split step, which seldom needs all of ∇φ. Then H is taken
             at y₀, the y of σ = 0; ȳ stands in for y₀ until `refine`; and the gradient leaves out the `bend`.
@@ -47,7 +48,7 @@ class Penalty:
     problem: Problem
     structure: Structure
     metric: Metric
-    solvers: StateSolvers | None
+    loops: Loops | None
     guess: Literal["adjoint", "previous", "zero"]
     sigma: float = 0.0
     rho: float = 0.0
@@ -61,7 +62,8 @@ class PenaltyPoint:
     """Owns everything computed at one x. Its methods are collective and may raise `EvaluationError`.
 
     Attributes:
-        state_error: The norm of the Newton correction J_u⁻¹c, if the guess is the adjoint.
+        state_error: The norm of the Newton correction K⁻¹c, if the guess is the adjoint.
+        control_error: That of its feedback F K⁻¹c.
         on_constraints: Whether c counts as zero.
         refined: Whether y comes from the least-squares solve.
         v_squared: ‖v‖².
@@ -70,8 +72,15 @@ class PenaltyPoint:
     """
 
     def __init__(
-        self, workspace: Workspace, penalty: Penalty, derivatives: Linearization, augmented: AugmentedSolver
+        self,
+        workspace: Workspace,
+        penalty: Penalty,
+        derivatives: Linearization,
+        loop: Loop | None,
+        metric: InverseMetric,
+        augmented: AugmentedSolver,
     ) -> None:
+        self._loop, self.metric = loop, metric
         self.penalty, self.derivatives, self.augmented = penalty, derivatives, augmented
         self._comm = workspace.comm
         self.x, self.v, self.hessian_v, self.gradient = workspace.vectors(VARIABLES, 4)
@@ -83,6 +92,7 @@ class PenaltyPoint:
         self.intercept = self.violation = self.v_squared = self.magnitude = self._guess_norm = self._newton_eta = (
             math.nan
         )
+        self.control_size = self.control_error = self._first_order_error = math.nan
         self.on_constraints = self.refined = self._has_multipliers = self._has_hessian = False
 
     @property
@@ -91,10 +101,15 @@ class PenaltyPoint:
         return cast(StateLinearization, self.derivatives)
 
     @property
-    def state_solver(self) -> StateSolver:
-        """A solver for this point's J_u."""
-        assert self.penalty.solvers is not None
-        return self.penalty.solvers.at(self.state_derivatives)
+    def loop(self) -> Loop:
+        """The loop, for a problem that has a state."""
+        assert self._loop is not None
+        return self._loop
+
+    @property
+    def state_solver(self) -> LinearSolver:
+        """A solver for this point's K."""
+        return self.loop.solver
 
     @property
     def value(self) -> float:
@@ -130,21 +145,24 @@ class PenaltyPoint:
         structure = self.penalty.structure
         self.evaluate_functions(c_known=c_known)
         self.derivatives.move_to(self.x)
+        if self._loop:
+            self._loop.move()
         x, g, m = self.x.array_r, self.derivatives.gradient.array_r, structure.constraints
         squares = structure.weights * x * x
-        size, state_size, sensitivity, g_squared = sums(
-            self._comm, squares.sum(), squares[:m].sum(), np.abs(g) @ np.abs(x), g @ g
+        size, state_size, control_size, sensitivity, g_squared = sums(
+            self._comm, squares.sum(), squares[:m].sum(), squares[m:].sum(), np.abs(g) @ np.abs(x), g @ g
         )
         if not math.isfinite(g_squared):
             raise EvaluationError("the objective's gradient is not finite")
-        self.size, self.state_size = math.sqrt(size), math.sqrt(state_size)
+        self.size, self.state_size, self.control_size = map(math.sqrt, (size, state_size, control_size))
         self.magnitude = abs(self.objective) + sensitivity  # round-off in φ is relative to this
 
     def guess_multipliers(self, previous: "PenaltyPoint | None") -> None:
         """Set ȳ and ḡ, and measure the state error on the way."""
-        penalty, m = self.penalty, self.penalty.structure.constraints
+        penalty = self.penalty
         if penalty.guess == "adjoint":
             self.state_error = self.newton_correction(self.c, self.newton, penalty.eta / 10) if self.c_norm else 0.0
+            self._measure_correction()
             self._newton_eta = penalty.eta
         warm = previous is not None and (
             self.state_solver.iterative if penalty.guess == "adjoint" else penalty.guess == "previous"
@@ -156,17 +174,29 @@ class PenaltyPoint:
             self.y_guess.zeroEntries()
             self.derivatives.gradient.copy(self.g_guess)
         if penalty.guess == "adjoint":
-            self._right.array[:] = self.g_guess.array_r[:m]
+            self._right.array[:] = self.loop.transform_gradient(self.g_guess.array_r)
             self.state_solver.solve_transpose(self._right, self._solution)
             self.y_guess.axpy(1, self._solution)
             self._update_guess_residual()
+
+    def _measure_correction(self) -> None:
+        """Find what the Newton correction would do to the controls, and to f."""
+        m, move = self.penalty.structure.constraints, self._work
+        if not self.c_norm:
+            self.newton.zeroEntries()
+        self.loop.spread(self.newton, move)
+        weights, g = self.penalty.structure.weights[m:], self.derivatives.gradient.array_r
+        square, self._first_order_error = sums(
+            self._comm, weights @ move.array_r[m:] ** 2, np.abs(g) @ np.abs(move.array_r)
+        )
+        self.control_error = math.sqrt(square)
 
     def _update_guess_residual(self) -> None:
         self.derivatives.adjoint(self.y_guess, self.g_guess)
         self.g_guess.aypx(-1, self.derivatives.gradient)
 
     def newton_correction(self, c: PETSc.Vec, out: PETSc.Vec, tolerance: float) -> float:
-        """Set out = J_u⁻¹c and return its norm. The tolerance is that of an iterative solve."""
+        """Set out = K⁻¹c and return its norm. The tolerance is that of an iterative solve."""
         solver = self.state_solver
         solver.tolerance = max(tolerance, 1e-13)
         solver.solve(c, out)
@@ -179,7 +209,7 @@ class PenaltyPoint:
         self._has_multipliers = False
         self.refined = not penalty.split
         self.augmented.set_up(penalty.delta)
-        small = penalty.guess == "adjoint" and self.state_error <= penalty.negligible * self.state_size
+        small = penalty.guess == "adjoint" and self._is_negligible()
         self.on_constraints = self.c_norm == 0 or (small and penalty.delta == 0)
         if self.on_constraints:
             self.w.zeroEntries()
@@ -188,9 +218,9 @@ class PenaltyPoint:
             if penalty.guess == "adjoint" and (penalty.eta >= self._newton_eta or not self.state_solver.iterative):
                 self.augmented.offer(self.newton)
             self.augmented.solve(None, self.c, penalty.eta, self.w, self.adjoint_w)
-        penalty.metric.apply(self.adjoint_w, self.v)
+        self.metric.apply(self.adjoint_w, self.v)
         self.v.scale(-1)
-        penalty.metric.apply(self.g_guess, self._work)
+        self.metric.apply(self.g_guess, self._work)
         c_y, g_v, w_y, c_w, v_v, g_g = dots(
             self._comm,
             (self.c, self.y_guess),
@@ -206,6 +236,14 @@ class PenaltyPoint:
         if not math.isfinite(self.value):
             raise EvaluationError("the penalty overflows")
 
+    def _is_negligible(self) -> bool:
+        negligible = self.penalty.negligible
+        return (
+            self.state_error <= negligible * self.state_size
+            and self.control_error <= 10 * negligible * self.control_size
+            and self._first_order_error <= 10 * negligible * abs(self.objective)
+        )
+
     def differentiate(self) -> None:
         """Find y and ∇φ for the present σ."""
         penalty, derivatives = self.penalty, self.derivatives
@@ -215,7 +253,7 @@ class PenaltyPoint:
             return  # nothing depends on σ
         self.y.waxpy(penalty.sigma, self.w, self.y_zero)
         self.g_sigma.waxpy(-penalty.sigma, self.adjoint_w, self.g_zero)
-        penalty.metric.apply(self.g_sigma, self.scaled_g)
+        self.metric.apply(self.g_sigma, self.scaled_g)
         self._has_hessian &= penalty.split and self._has_multipliers
         self.g_sigma.copy(self.gradient)
         if self.on_constraints:

@@ -22,7 +22,7 @@ from pdeopt_fletcher.core.model import (
 from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
 from pdeopt_fletcher.core.taylor import PASSING_ORDER, Function, taylor_order
 from pdeopt_fletcher.core.workspace import Workspace, noise
-from pdeopt_fletcher.linalg.state.solver import StateSolvers
+from pdeopt_fletcher.linalg.state.pool import StateSolvers
 from pdeopt_fletcher.run.protocol import UserProblem
 
 _ADJOINT_TOLERANCE = 1e-7  # loose enough for Hessians taken by differences

@@ -3,12 +3,12 @@
 from typing import Literal
 
 from pdeopt_fletcher.core.model import Counts, Linearization, Needs, Problem, Structure, define_layouts
-from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.augmented.direct import DirectSolver
 from pdeopt_fletcher.linalg.augmented.krylov import AugmentedSolver, FlexibleSolver, KrylovSolver, LsqrSolver
-from pdeopt_fletcher.linalg.metric import Metric
-from pdeopt_fletcher.linalg.state.solver import StateSolvers
+from pdeopt_fletcher.linalg.feedback.loop import Loop, Loops
+from pdeopt_fletcher.linalg.feedback.metric import LoopMetric
+from pdeopt_fletcher.linalg.metric import InverseMetric, Metric
 from pdeopt_fletcher.penalty.point import Penalty, PenaltyPoint
 from pdeopt_fletcher.run.options import Options
 
@@ -31,18 +31,18 @@ def create_points(
     assert options.eta is not None
     define_layouts(workspace, structure)
     metric = Metric(workspace, structure, str(options.metric))
-    solvers = None
+    loops = None
     guess: Literal["adjoint", "previous", "zero"] = "zero" if options.augmented == "direct" else "previous"
     if structure.state:
-        solvers = StateSolvers(workspace, structure.state, counts, options.state_solver)
-        solvers.tolerance = options.eta / 100
+        loops = Loops(workspace, structure, counts, options.state_solver)
+        loops.tolerance = options.eta / 100
         if not options.paper or options.step == "split":
             guess = "adjoint"
     penalty = Penalty(
         problem,
         structure,
         metric,
-        solvers,
+        loops,
         guess,
         sigma=options.sigma or 0.0,
         rho=options.rho,
@@ -52,8 +52,8 @@ def create_points(
         split=options.step == "split",
     )
 
-    def augmented(derivatives: Linearization) -> AugmentedSolver:
-        arguments = workspace, derivatives, metric, solvers
+    def augmented(derivatives: Linearization, own_metric: InverseMetric, loop: Loop | None) -> AugmentedSolver:
+        arguments = workspace, derivatives, own_metric, loop
         match options.augmented:
             case "direct":
                 return DirectSolver(workspace, derivatives, metric, structure)
@@ -63,18 +63,11 @@ def create_points(
                 return FlexibleSolver(*arguments, rule=str(options.termination))
         return KrylovSolver(*arguments, rule=str(options.termination), craig=options.augmented == "craig")
 
-    linearizations = problem.linearizations(workspace, counts, needs_of(options), copies)
-    return [PenaltyPoint(workspace, penalty, each, augmented(each)) for each in linearizations]
-
-
-def balance_metric(point: PenaltyPoint) -> float:
-    """Return the factor on D_z that keeps P close to N, whatever the control's units. Collective.
-
-    P⁻¹N has the eigenvalues 1 + s² for the singular values s of the control-to-state map, and the
-    adjoint at hand is one product with that map.
-    """
-    m, inverse_metric = point.penalty.structure.constraints, point.penalty.metric.diagonal.array_r
-    g = point.derivatives.gradient.array_r
-    response = (g - point.g_guess.array_r)[m:]
-    out, into = sums(point.penalty.problem.comm, inverse_metric[m:] @ response**2, inverse_metric[:m] @ g[:m] ** 2)
-    return into / out if out > into > 0 else 1.0
+    points = []
+    for derivatives in problem.linearizations(workspace, counts, needs_of(options), copies):
+        loop = Loop(loops, derivatives) if loops else None
+        # A factorisation of the full system needs no P, and so no metric that suits P.
+        own_metric = LoopMetric(workspace, metric, loop) if loop and options.augmented != "direct" else metric
+        solver = augmented(derivatives, own_metric, loop)
+        points.append(PenaltyPoint(workspace, penalty, derivatives, loop, own_metric, solver))
+    return points

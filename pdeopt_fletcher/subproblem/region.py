@@ -61,11 +61,15 @@ class Region:
 
     def dual_norm(self, g: np.ndarray) -> float:
         """Return the norm of a gradient."""
-        return self.dual_norms(g)[0]
+        return math.sqrt(sums(self.comm, g @ (g / self.weights))[0])
 
-    def dual_norms(self, *gradients: np.ndarray) -> list[float]:
-        """Return the norms of several gradients, from one reduction."""
-        return [math.sqrt(square) for square in sums(self.comm, *(g @ (g / self.weights) for g in gradients))]
+    def local_square(self, r: np.ndarray, preconditioned: np.ndarray) -> float:
+        """Return this rank's share of the squared `dual_norm` of a residual."""
+        return r @ (r / self.weights)
+
+    def movable(self, x: np.ndarray, g: np.ndarray) -> np.ndarray:
+        """Tell which variables descent would not take out of the box."""
+        return np.ones(x.size, dtype=bool) if self.box is None else ~_blocked(x, g, *self.box)
 
     def projected(self, x: np.ndarray, g: np.ndarray) -> np.ndarray:
         """Return the part of a gradient at x that no bound or linear constraint absorbs."""
@@ -74,9 +78,13 @@ class Region:
         return remainder
 
 
+def _blocked(x: np.ndarray, g: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return ((x <= lower) & (g > 0)) | ((x >= upper) & (g < 0))
+
+
 def unblocked(x: np.ndarray, g: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """Return g with zeros where descent would leave the box."""
-    return np.where(((x <= lower) & (g > 0)) | ((x >= upper) & (g < 0)), 0, g)
+    return np.where(_blocked(x, g, lower, upper), 0, g)
 
 
 class RegularizedRegion(Region):
@@ -96,7 +104,7 @@ class RegularizedRegion(Region):
             return self._out.array_r.copy()
 
         if self._rows is not None:
-            self._step_projector = NullSpaceProjector(self.comm, self._rows, inverse)
+            self._step_projector = self._projector = NullSpaceProjector(self.comm, self._rows, inverse)
 
     @property
     def diagonal(self) -> np.ndarray:
@@ -107,6 +115,14 @@ class RegularizedRegion(Region):
 
     def _invert(self, r: PETSc.Vec, out: PETSc.Vec) -> None:
         self.regularizer.solve(r, out)
+
+    def dual_norm(self, g: np.ndarray) -> float:
+        self._in.array[:] = g
+        self.precondition(self._in, self._out)
+        return math.sqrt(abs(self._in.dot(self._out)))
+
+    def local_square(self, r: np.ndarray, preconditioned: np.ndarray) -> float:
+        return r @ preconditioned
 
     def restrict(self, free: np.ndarray) -> None:
         self.regularizer.restrict(free)

@@ -53,6 +53,13 @@ class _Directions:
             with CONJUGATION:
                 direction.maxpy(-direction.mDot(self._products[: self.count]), self._directions[: self.count])
 
+    def minimize(self, s: PETSc.Vec, gradient: PETSc.Vec) -> None:
+        """Minimise the model over their span, which takes no product."""
+        with CONJUGATION:
+            steps = -gradient.mDot(self._directions[: self.count])
+            s.maxpy(steps, self._directions[: self.count])
+            gradient.maxpy(steps, self._products[: self.count])
+
 
 class Steihaug:
     """Lowers the model gᵀs + ½ sᵀB s within a radius, from a given s. Collective.
@@ -62,10 +69,11 @@ class Steihaug:
         region: Gives the norm and the preconditioner.
         must_stop: Tells whether this rank has a reason to stop.
         memory: How many directions to keep conjugate; 1 is plain CG.
-        wary: Whether negative curvature is followed only some way towards the radius.
+        wary: Whether negative curvature is followed only some way towards the radius, and products may be inexact.
 
     Attributes:
         progress: The residual norm now over that at the start of the run.
+        residual: The dual norm of the free gradient, as last measured.
     """
 
     def __init__(
@@ -74,7 +82,7 @@ class Steihaug:
         self._region, self._must_stop, self._wary = region, must_stop, wary
         self._directions = _Directions(workspace, region.layout, memory)
         self._residual, self._direction, self._product, self._normed = workspace.vectors(region.layout, 4)
-        self.progress = 1.0
+        self.progress, self.residual = 1.0, math.inf
 
     def run(
         self,
@@ -102,18 +110,20 @@ class Steihaug:
         self._directions.count = 0
         region.multiply(s, self._normed)
         length_squared = s.dot(self._normed)
-        first = 0.0
+        first, hidden = 0.0, False
         for iteration in range(most + 1):
+            if hidden:
+                self._directions.minimize(s, gradient)
+                region.multiply(s, self._normed)
+                length_squared = s.dot(self._normed)
             norm, stop = self._measure(gradient, free)
+            self.residual = norm
             first = first or norm
             if norm <= target:
                 return Exit.CONVERGED
             if iteration == most or (stop and iteration):
                 return Exit.INTERRUPTED if stop else Exit.ITERATION_LIMIT
             self.progress = norm / first
-            region.precondition(r, p)
-            if free is not None:
-                p.array[~free] = 0
             self._directions.conjugate(p)
             product(p, self._product)
             region.multiply(p, self._normed)
@@ -124,6 +134,8 @@ class Steihaug:
                 raise EvaluationError("a Hessian product is not finite")
             if descent == 0 or p_p <= 0:
                 return Exit.CONVERGED  # round-off has used up the Krylov space
+            # Errors in the products leave a residual along stored directions, which no conjugate one can remove.
+            hidden = self._wary and abs(descent - norm * norm) > 0.2 * norm * norm
             sign = math.copysign(1, descent)
             reach = _distance_to_boundary(length_squared, sign * s_p, p_p, radius)
             inside = abs(descent) < reach * curvature
@@ -141,14 +153,18 @@ class Steihaug:
         raise AssertionError("unreachable")
 
     def _measure(self, gradient: PETSc.Vec, free: np.ndarray | None) -> tuple[float, bool]:
-        """Set the residual; return its norm and, from the same reduction, whether to stop."""
+        """Set the residual and precondition it; return its norm and, from the same reduction, whether to stop."""
         self._residual.axpby(-1, 0, gradient)
         residual = self._residual.array
         if free is not None:
             residual[~free] = 0
         self._region.project_gradient(residual)
-        square, stop = sums(self._region.comm, residual @ (residual / self._region.weights), self._must_stop())
-        return math.sqrt(square), stop > 0
+        self._region.precondition(self._residual, self._direction)
+        if free is not None:
+            self._direction.array[~free] = 0
+        share = self._region.local_square(residual, self._direction.array_r)
+        square, stop = sums(self._region.comm, share, self._must_stop())
+        return math.sqrt(abs(square)), stop > 0
 
 
 def _distance_to_boundary(s_s: float, s_p: float, p_p: float, radius: float) -> float:

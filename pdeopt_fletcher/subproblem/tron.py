@@ -30,7 +30,7 @@ class ModelStep:
     curvature: float  # sᵀB s
     length: float
     products: int
-    met_negative_curvature: bool = False
+    ending: Exit = Exit.CONVERGED
 
     @property
     def decrease(self) -> float:
@@ -50,10 +50,16 @@ class Subproblem:
         self.step, self._gradient, self._move, self._change, self._work = workspace.vectors(region.layout, 5)
         self._cg_step, self._cg_gradient = workspace.vectors(region.layout, 2)
         self._cauchy_length = 1.0
-        self._most = self.step.getSize() if paper else min(max(2 * self.step.getSize(), 20), 500)
+        self._usual_most = self.step.getSize() if paper else min(max(2 * self.step.getSize(), 20), 500)
 
-    def solve(self, product: Product, x: np.ndarray, g: PETSc.Vec, radius: float, reduction: float) -> ModelStep:
-        """Step from x until the model's projected gradient has shrunk by `reduction`, or to the radius."""
+    def solve(
+        self, product: Product, x: np.ndarray, g: PETSc.Vec, radius: float, reduction: float, most: int | None = None
+    ) -> ModelStep:
+        """Step from x until the model's projected gradient has shrunk by `reduction`, or to the radius.
+
+        `most` limits the products of each CG run.
+        """
+        self._most = min(most or self._usual_most, self._usual_most)
         region, products = self._region, 0
 
         def counted(p: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -87,9 +93,11 @@ class Subproblem:
         slope, end_slope, square = dots(
             region.comm, (g, self.step), (self._gradient, self.step), (self._work, self.step)
         )
-        return ModelStep(
-            slope, end_slope - slope, math.sqrt(max(square, 0)), products, ending is Exit.NEGATIVE_CURVATURE
-        )
+        return ModelStep(slope, end_slope - slope, math.sqrt(max(square, 0)), products, ending)
+
+    def remaining(self) -> float:
+        """Return the dual norm of the model's projected gradient at the step."""
+        return self._region.dual_norm(self._descent())
 
     def end_point(self, x: np.ndarray) -> np.ndarray:
         """Return x + step, exactly on the bounds that the step reached."""

@@ -9,10 +9,10 @@ from pdeopt_fletcher.core.errors import EvaluationError, RankDeficientError
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Linearization, Structure
 from pdeopt_fletcher.core.parallel import anywhere
 from pdeopt_fletcher.core.profiling import SETUP, STATE_SOLVE
-from pdeopt_fletcher.core.workspace import Workspace, noise, petsc_options
+from pdeopt_fletcher.core.workspace import Workspace, noise
 from pdeopt_fletcher.linalg.augmented.krylov import PREFIX
 from pdeopt_fletcher.linalg.metric import Metric
-from pdeopt_fletcher.linalg.state.factors import factorization_options, reset
+from pdeopt_fletcher.linalg.state.factors import Factors, factorization_options, is_redundant
 
 _LAYOUT = "factorized"
 _RANK_TOLERANCE = 1e-7  # the least singular value of J, with rows of unit length, that counts as full rank
@@ -36,27 +36,18 @@ class DirectSolver:
         self._matrix = workspace.own(PETSc.Mat().create(comm))
         self._matrix.setSizes((workspace.sizes(_LAYOUT),) * 2)
         self._matrix.setType("aij")
-        self._ksp = workspace.ksp(PREFIX)
+        self._factors = Factors(workspace, PREFIX)
+        size, dimension = workspace.sizes(_LAYOUT)[1], structure.state.dimension if structure.state else 2
+        self._options = factorization_options(comm, size, dimension, symmetric=True, native=False)
+        self._redundant = is_redundant(comm, size, dimension)
         self._pattern: np.ndarray | None = None
 
     def set_up(self, delta: float) -> None:
         with SETUP:
             self._assemble(delta)
-            state = self._structure.state
-            options = factorization_options(
-                self._comm,
-                self._matrix.getSize()[0],
-                state.dimension if state else 2,
-                symmetric=True,
-                native=False,
-            )
-            with petsc_options(options, prefix=PREFIX):
-                self._ksp.setOperators(self._matrix)
-                self._ksp.setFromOptions()
-                self._ksp.setUp()
-                self._ksp.setUpOnBlocks()
+            regular = self._factors.set_up(self._matrix)
         self._point.counts.factorizations += 1
-        if anywhere(self._comm, self._ksp.getPC().getFailedReason() != 0):
+        if not regular:
             raise self._singular()
         if delta == 0 and not self._structure.state:
             self._require_full_rank()
@@ -85,7 +76,7 @@ class DirectSolver:
         pattern = np.array([np.r_[rows, columns, diagonal], np.r_[columns, rows, diagonal]], dtype=PETSc.IntType)
         if anywhere(self._comm, self._pattern is None or not np.array_equal(pattern, self._pattern)):
             self._pattern = pattern
-            reset(self._ksp)
+            self._factors.configure(self._options, redundant=self._redundant)
             matrix.setPreallocationCOO(pattern[0].copy(), pattern[1].copy())
         matrix.setValuesCOO(np.r_[values, values, np.zeros(diagonal.size)])
 
@@ -107,8 +98,8 @@ class DirectSolver:
     def _require_full_rank(self) -> None:
         """One step of inverse iteration measures the least singular value well enough."""
         self._right.array[:] = noise(self._right)
-        self._ksp.solve(self._right, self._solution)
-        if self._ksp.getConvergedReason() < 0 or not self._solution.norm() * _RANK_TOLERANCE**2 < 1:
+        reason = self._factors.solve(self._right, self._solution)
+        if reason < 0 or not self._solution.norm() * _RANK_TOLERANCE**2 < 1:
             raise self._singular()
 
     def solve(self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec) -> None:
@@ -124,14 +115,14 @@ class DirectSolver:
         self._point.adjoint(q, adjoint)
 
     def _refine(self) -> None:
-        self._ksp.solve(self._right, self._solution)
+        reason = self._factors.solve(self._right, self._solution)
         size = self._solution.norm()
-        if self._ksp.getConvergedReason() < 0 or not math.isfinite(size):
+        if reason < 0 or not math.isfinite(size):
             raise self._singular()
         for _ in range(_REFINEMENTS):
             self._matrix.mult(self._solution, self._residual)
             self._residual.aypx(-1, self._right)
             if self._residual.norm() <= 1e-15 * size:
                 return
-            self._ksp.solve(self._residual, self._correction)
+            self._factors.solve(self._residual, self._correction)
             self._solution.axpy(1, self._correction)

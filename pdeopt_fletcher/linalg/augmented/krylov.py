@@ -5,19 +5,19 @@
 """
 
 import math
-from typing import Protocol, cast
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import RankDeficientError
-from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Linearization, StateLinearization
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Linearization
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.augmented.lnlq import Lnlq
 from pdeopt_fletcher.linalg.augmented.normal import NormalOperator, StatePreconditioner
 from pdeopt_fletcher.linalg.augmented.stacked import FullSystem, FullSystemPreconditioner, LeastSquaresOperator
-from pdeopt_fletcher.linalg.metric import Metric
-from pdeopt_fletcher.linalg.state.solver import StateSolvers
+from pdeopt_fletcher.linalg.feedback.loop import Loop
+from pdeopt_fletcher.linalg.metric import InverseMetric
 
 PREFIX = "augmented_"
 _STACKED = "stacked"  # the layout of (p, q)
@@ -33,7 +33,7 @@ class AugmentedSolver(Protocol):
         """Find q to the tolerance η, and set `adjoint` to Jᵀq. None stands for zero."""
 
     def offer(self, newton_correction: PETSc.Vec) -> None:
-        """Offer J_u⁻¹b for the next solve, which has no a. It may save a state solve."""
+        """Offer K⁻¹b for the next solve, which has no a. It may save a state solve."""
 
 
 class KrylovSolver:
@@ -46,8 +46,8 @@ class KrylovSolver:
         self,
         workspace: Workspace,
         point: Linearization,
-        metric: Metric,
-        solvers: StateSolvers | None,
+        metric: InverseMetric,
+        loop: Loop | None,
         *,
         rule: str,
         craig: bool = False,
@@ -55,8 +55,8 @@ class KrylovSolver:
         self._workspace, self._point, self._metric = workspace, point, metric
         self._normal = NormalOperator(workspace, point, metric)
         self._preconditioner = None
-        if solvers:
-            self._preconditioner = StatePreconditioner(workspace, cast(StateLinearization, point), metric, solvers)
+        if loop:
+            self._preconditioner = StatePreconditioner(workspace, metric, loop)
         (self._scaled,) = workspace.scratch(self, VARIABLES, 1)
         self._right, self._work = workspace.scratch(self, CONSTRAINTS, 2)
         self._matrix = workspace.shell(CONSTRAINTS, CONSTRAINTS, self._normal)
@@ -143,12 +143,12 @@ class LsqrSolver(KrylovSolver):
         self,
         workspace: Workspace,
         point: Linearization,
-        metric: Metric,
-        solvers: StateSolvers | None,
+        metric: InverseMetric,
+        loop: Loop | None,
         *,
         rule: str,
     ) -> None:
-        super().__init__(workspace, point, metric, solvers, rule=rule)
+        super().__init__(workspace, point, metric, loop, rule=rule)
         workspace.define(_STACKED, self._scaled.getLocalSize() + self._right.getLocalSize())
         self._stacked = workspace.vector(_STACKED)
         self._operator = LeastSquaresOperator(workspace, self._normal)
@@ -172,12 +172,12 @@ class FlexibleSolver(KrylovSolver):
         self,
         workspace: Workspace,
         point: Linearization,
-        metric: Metric,
-        solvers: StateSolvers | None,
+        metric: InverseMetric,
+        loop: Loop | None,
         *,
         rule: str,
     ) -> None:
-        super().__init__(workspace, point, metric, solvers, rule=rule)
+        super().__init__(workspace, point, metric, loop, rule=rule)
         workspace.define(_STACKED, self._scaled.getLocalSize() + self._right.getLocalSize())
         self._stacked, self._solution = workspace.vectors(_STACKED, 2)
         system = FullSystem(workspace, self._normal)

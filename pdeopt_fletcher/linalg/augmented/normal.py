@@ -1,20 +1,20 @@
-"""N = J D Jᵀ + δ²I and its preconditioner P = J_u D_u J_uᵀ, as contexts of PETSc shells."""
+"""N = J D Jᵀ + δ²I and its preconditioner P = K D_u Kᵀ, as contexts of PETSc shells."""
 
 import math
 
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import EvaluationError
-from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Linearization, StateLinearization
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Linearization
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.linalg.metric import Metric
-from pdeopt_fletcher.linalg.state.solver import StateSolvers
+from pdeopt_fletcher.linalg.feedback.loop import Loop
+from pdeopt_fletcher.linalg.metric import InverseMetric
 
 
 class NormalOperator:
     """Products with N at one point."""
 
-    def __init__(self, workspace: Workspace, point: Linearization, metric: Metric) -> None:
+    def __init__(self, workspace: Workspace, point: Linearization, metric: InverseMetric) -> None:
         self.point, self.metric, self.delta = point, metric, 0.0
         self._adjoint, self._scaled = workspace.scratch(self, VARIABLES, 2)
 
@@ -31,15 +31,15 @@ class StatePreconditioner:
 
     Attributes:
         tolerance: That of iterative state solves.
-        known_half: −J_u⁻¹r for the next r, if the caller has it.
+        known_half: −K⁻¹r for the next r, if the caller has it.
         failure: The error of a solve that failed. Raised through PETSc, it would leave vectors locked.
     """
 
-    def __init__(self, workspace: Workspace, point: StateLinearization, metric: Metric, solvers: StateSolvers) -> None:
+    def __init__(self, workspace: Workspace, metric: InverseMetric, loop: Loop) -> None:
         self.failure: EvaluationError | None = None
         self.tolerance = 1e-10
         self.known_half: PETSc.Vec | None = None
-        self._point, self._solvers = point, solvers
+        self._loop = loop
         self._half, self._inverse_metric = workspace.scratch(self, CONSTRAINTS, 2)
         self._inverse_metric.array[:] = 1 / metric.diagonal.array_r[: self._half.getLocalSize()]
 
@@ -47,7 +47,7 @@ class StatePreconditioner:
         """out = P⁻¹r."""
         known, self.known_half = self.known_half, None
         try:
-            solver = self._solvers.at(self._point)
+            solver = self._loop.solver
             solver.tolerance = self.tolerance
             if known is not None:
                 self._half.axpby(-1, 0, known)

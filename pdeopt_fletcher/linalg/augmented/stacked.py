@@ -18,10 +18,7 @@ class _Blocks:
 
     def root(self, a: PETSc.Vec) -> np.ndarray:
         """Return D½a."""
-        metric, values = self._normal.metric, a.array_r.copy()
-        if metric.projector:
-            metric.projector.project_gradient(values)
-        return values * np.sqrt(metric.diagonal.array_r)
+        return self._normal.metric.root(a)
 
     def forward(self, q: np.ndarray) -> np.ndarray:
         """Return A q."""
@@ -31,10 +28,7 @@ class _Blocks:
 
     def backward(self, p: np.ndarray) -> np.ndarray:
         """Return Aᵀp."""
-        metric = self._normal.metric
-        self._variables.array[:] = p * np.sqrt(metric.diagonal.array_r)
-        if metric.projector:
-            metric.projector.project_step(self._variables.array)
+        self._normal.metric.root_transpose(p, self._variables)
         self._normal.point.jacobian(self._variables, self._constraints)
         return self._constraints.array_r.copy()
 

@@ -1,7 +1,14 @@
-"""PETSc options for a sparse factorisation, chosen by size, dimension and rank count."""
+"""Sparse factorisations, chosen by size, dimension and rank count."""
+
+from collections.abc import Mapping
+from enum import IntEnum
 
 from mpi4py import MPI
 from petsc4py import PETSc
+
+from pdeopt_fletcher.core.parallel import maxima
+from pdeopt_fletcher.core.workspace import Workspace, petsc_options
+from pdeopt_fletcher.linalg.state.failures import OutOfMemoryError
 
 # Up to these sizes, by dimension, every rank factorises its own copy. A distributed MUMPS solve
 # costs some hundred messages, which is 500 ms for 513 unknowns when ranks outnumber cores.
@@ -11,10 +18,33 @@ _REDUNDANT_UP_TO = {1: 2_000_000, 2: 100_000, 3: 10_000}
 # faster. It wins up to these sizes, for a matrix that changes and for one that does not.
 _NATIVE_UP_TO = {1: (float("inf"), float("inf")), 2: (8_000, 200_000), 3: (1_500, 5_000)}
 
+_ROOM = "mat_mumps_icntl_14"  # for delayed pivots, in percent
+_MOST_ROOM = 100_000
+_MUMPS_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)  # values of INFOG(1)
+_MUMPS_ALLOCATION = (-5, -7, -13, -19)
+_PETSC_ALLOCATION = 55
+
+
+class _Outcome(IntEnum):
+    DONE = 0
+    SINGULAR = 1
+    CRAMPED = 2
+    NO_MEMORY = 3
+
+
+def can_pivot() -> bool:
+    """Tell whether this PETSc has MUMPS."""
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+
 
 def prefers_native(size: int, dimension: int, constant: bool) -> bool:
     """Tell whether PETSc's own factorisation is the faster, for a matrix that needs no pivoting."""
     return size <= _NATIVE_UP_TO[dimension][constant]
+
+
+def is_redundant(comm: MPI.Intracomm, size: int, dimension: int) -> bool:
+    """Tell whether each of several ranks should factorise its own copy."""
+    return comm.size > 1 and (size <= _REDUNDANT_UP_TO[dimension] or not can_pivot())
 
 
 def reset(ksp: PETSc.KSP) -> None:
@@ -36,19 +66,107 @@ def factorization_options(
         symmetric: Whether Cholesky, or LDLᵀ, will do.
         native: Whether PETSc's own factorisation, which does not pivot, is wanted.
     """
-    redundant = comm.size > 1 and size <= _REDUNDANT_UP_TO[dimension]
-    options: dict[str, object] = {"pc_type": "cholesky" if symmetric else "lu"}
-    if PETSc.Sys.hasExternalPackage("mumps") and not (native and (redundant or comm.size == 1)):
+    options: dict[str, object] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    if can_pivot() and not (native and (comm.size == 1 or is_redundant(comm, size, dimension))):
         options["pc_factor_mat_solver_type"] = "mumps"
-        options["mat_mumps_icntl_14"] = 200 if size < 20_000 else 50  # room for delayed pivots, in percent
+        options[_ROOM] = 200 if size < 20_000 else 50
         if dimension < 3:
             options["mat_mumps_icntl_7"] = 2  # minimum fill: as good as nested dissection, and found sooner
     else:
-        redundant = comm.size > 1
         options["pc_factor_mat_solver_type"] = "petsc"
         options["pc_factor_mat_ordering_type"] = "rcm" if dimension == 1 else "nd"
         options["pc_factor_shift_type"] = "none"
         options["pc_factor_zeropivot"] = 1e-300  # PETSc's threshold is absolute; solves are checked instead
-    if redundant:
-        options = {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in options.items()}
-    return {"ksp_type": "preonly"} | options
+    return options
+
+
+class Factors:
+    """A prefixed KSP that is set up at once, so that a failure shows with its reason. Its methods are collective.
+
+    PETSc's own redundant solver would factorise at its first solve, and keep the reason to itself.
+
+    Attributes:
+        ksp: The solver, on all ranks or on this one.
+    """
+
+    def __init__(self, workspace: Workspace, prefix: str) -> None:
+        self._workspace, self._comm, self._prefix = workspace, workspace.comm, prefix
+        self.ksp = self._shared = workspace.ksp(prefix)
+        self._own = workspace.own(PETSc.KSP().create(MPI.COMM_SELF))
+        self._own.setOptionsPrefix(prefix)
+        self._scatter: PETSc.Scatter | None = None
+        self._copies: list[PETSc.Mat] = []
+        self._options: Mapping[str, object] = {}
+        self._more_room: dict[str, int] = {}
+        self._configured = False
+
+    def configure(self, options: Mapping[str, object], *, redundant: bool = False) -> None:
+        """Forget the matrix and its pattern, and take these options unless the user has set them."""
+        self._options, self._configured = options, False
+        reset(self.ksp)
+        self.ksp = self._own if redundant else self._shared
+        while self._copies:
+            self._copies.pop().destroy()
+
+    def set_up(self, matrix: PETSc.Mat, *, keep: bool = False) -> bool:
+        """Factorise, or keep the preconditioner. Return False at a zero pivot. Raises `OutOfMemoryError`."""
+        size = matrix.getSize()[0]
+        operator = self._gather(matrix) if self.ksp is self._own else matrix
+        while (outcome := _Outcome(int(maxima(self._comm, self._attempt(operator, keep))[0]))) is not _Outcome.DONE:
+            room = self._more_room.get(_ROOM, 50)
+            reset(self.ksp)  # MUMPS does not recover otherwise
+            self._configured = False
+            if outcome is _Outcome.SINGULAR:
+                return False
+            if outcome is _Outcome.NO_MEMORY or room > _MOST_ROOM:
+                raise OutOfMemoryError(size)
+            self._more_room = {_ROOM: 6 * room}
+        return True
+
+    def _attempt(self, operator: PETSc.Mat, keep: bool) -> _Outcome:
+        ksp, pc = self.ksp, self.ksp.getPC()
+        with (
+            petsc_options(self._options, prefix=self._prefix),
+            petsc_options(self._more_room, prefix=self._prefix, override=True),
+        ):
+            ksp.setOperators(operator)
+            if not self._configured:
+                ksp.setFromOptions()
+                self._configured = True
+            pc.setReusePreconditioner(keep)
+            try:
+                ksp.setUp()
+                ksp.setUpOnBlocks()
+            except PETSc.Error as error:
+                if error.ierr != _PETSC_ALLOCATION:
+                    raise
+                return _Outcome.NO_MEMORY
+        reason = pc.getFailedReason()
+        if reason and pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
+            code = pc.getFactorMatrix().getMumpsInfog(1)
+            if code in _MUMPS_WORKSPACE + _MUMPS_ALLOCATION:
+                return _Outcome.CRAMPED if code in _MUMPS_WORKSPACE else _Outcome.NO_MEMORY
+        if reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            return _Outcome.NO_MEMORY
+        return _Outcome.SINGULAR if reason else _Outcome.DONE
+
+    def _gather(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        own = self._workspace.own
+        if self._scatter is None:
+            self._scatter, self._right = map(own, PETSc.Scatter.toAll(own(matrix.createVecLeft())))
+            self._solution = own(self._right.duplicate())
+            self._all = own(PETSc.IS().createStride(matrix.getSize()[0], 0, 1, comm=MPI.COMM_SELF))
+        fresh = not self._copies
+        self._copies = list(matrix.createSubMatrices([self._all], [self._all], self._copies or None))
+        return own(self._copies[0]) if fresh else self._copies[0]
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, *, transpose: bool = False) -> int:
+        """Solve, and return PETSc's reason: positive for a success."""
+        apply = self.ksp.solveTranspose if transpose else self.ksp.solve
+        if self._scatter and self.ksp is self._own:
+            self._scatter.scatter(b, self._right)
+            apply(self._right, self._solution)
+            x.array[:] = self._solution.array_r[slice(*x.getOwnershipRange())]
+        else:
+            apply(b, x)
+        return self.ksp.getConvergedReason()

@@ -39,7 +39,7 @@ class Correction:
         if not harmless < excess < math.inf:
             return
         steps = _CHORD_STEPS
-        if state and state.linear_in_state:
+        if state and state.linear_in_state and not base.loop.closed:
             # The trial point's own factors are needed next anyway, and with them one step is exact.
             base = trial
             trial.state_derivatives.move_state_jacobian(trial.x)
@@ -65,10 +65,9 @@ class Correction:
         """Set the move that would remove the excess, and return its length if that is at hand."""
         if base.penalty.structure.state:
             length = base.newton_correction(self._excess, self._solution, _CHORD_TOLERANCE)
-            self._move.zeroEntries()
-            self._move.array[: self._solution.getLocalSize()] = self._solution.array_r
+            base.loop.spread(self._solution, self._move)
             return length
         base.augmented.solve(None, self._excess, base.penalty.eta, self._solution, self._x)
-        base.penalty.metric.apply(self._x, self._move)
+        base.metric.apply(self._x, self._move)
         self._move.scale(-1)
         return math.inf

@@ -1,26 +1,22 @@
 """Evaluating a trial point, and deciding whether to accept it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import EvaluationError, RankDeficientError
-from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.optimize.acceptance.correction import Correction
 from pdeopt_fletcher.optimize.acceptance.radius import ACCEPT
 from pdeopt_fletcher.optimize.measures.judge import Judge, Measures
-from pdeopt_fletcher.optimize.newton import StateNewton
 from pdeopt_fletcher.optimize.steps.proposal import Proposal
 from pdeopt_fletcher.penalty.point import PenaltyPoint
-from pdeopt_fletcher.run.options import Options
 
 # Changes of φ, relative to the magnitude of its terms.
 _ROUND_OFF = 1e-14  # a smaller one means nothing
 _NOISE = 1e-10  # a smaller one may be round-off in a long sum
 
 _SMALLEST_ETA = 1e-14
-_NEWTON_STEPS = 8  # factorisations to solve the PDE at a trial point
 
 
 @dataclass(frozen=True)
@@ -32,12 +28,19 @@ class Verdict:
         ratio: That over the predicted decrease.
         measures: Those of the point, if it is accepted.
         rank_deficient: Whether it was rejected for its Jacobian.
+        idle: Whether the step was lost in noise, and brought the measures nothing.
     """
 
     actual: float = -math.inf
     ratio: float = -math.inf
     measures: Measures | None = None
     rank_deficient: bool = False
+    idle: bool = False
+
+    @property
+    def accepted(self) -> bool:
+        """Whether the point becomes the iterate."""
+        return self.measures is not None
 
 
 def noise_level(point: PenaltyPoint, relative: float = _NOISE) -> float:
@@ -48,43 +51,51 @@ def noise_level(point: PenaltyPoint, relative: float = _NOISE) -> float:
 class Referee:
     """Judges trial points. Its methods are collective.
 
+    Args:
+        judge: Measures an accepted point.
+        correction: Corrects each trial point. With one, a point whose φ has got out of hand is refused too.
+        tightens: Whether η may be lowered.
+
     Attributes:
         funnel: A trial point with a larger ‖c‖ is rejected.
     """
 
-    def __init__(self, workspace: Workspace, options: Options, judge: Judge, newton: StateNewton) -> None:
-        self._options, self._judge, self._newton = options, judge, newton
-        self._correction = None if options.paper else Correction(workspace)
+    def __init__(self, judge: Judge, correction: Correction | None, *, tightens: bool) -> None:
+        self._judge, self._correction, self.tightens = judge, correction, tightens
         self.funnel = math.inf
 
     def decide(
         self,
         current: PenaltyPoint,
-        error: float,
+        measures: Measures,
         trial: PenaltyPoint,
         proposal: Proposal,
         target: PETSc.Vec,
-        *,
-        solve_state: bool,
     ) -> Verdict:
         """Correct and evaluate a trial point, and differentiate it if it is accepted.
 
         Args:
             current: The iterate. A tighter η may change its value, and then it is differentiated again.
-            error: Its `Measures.error`.
+            measures: Its measures.
             trial: Holds the proposed x.
             proposal: What the model predicts.
             target: The c that the model predicts.
-            solve_state: Whether the PDE must be solved at the trial point.
         """
+        noise = noise_level(current)
+        verdict = self._try(current, measures.error, trial, proposal, target)
+        if verdict.measures is None:
+            return replace(verdict, idle=proposal.decrease <= noise)
+        return replace(verdict, idle=not (verdict.actual > noise or verdict.measures.error < 0.9 * measures.error))
+
+    def _try(
+        self, current: PenaltyPoint, error: float, trial: PenaltyPoint, proposal: Proposal, target: PETSc.Vec
+    ) -> Verdict:
         predicted, noise = proposal.decrease, noise_level(current)
         if predicted < -noise:
             return Verdict(0.0, 0.0)
         try:
             if self._correction:
                 self._correction.apply(current, trial, target, proposal.harmless_excess)
-            if solve_state and not self._newton.solve(trial, _NEWTON_STEPS):
-                return Verdict()
             trial.linearize(c_known=self._correction is not None)
             if trial.c_norm > self.funnel:
                 return Verdict()
@@ -112,13 +123,12 @@ class Referee:
     def _is_too_good(self, current: PenaltyPoint, trial: PenaltyPoint, predicted: float) -> bool:
         """Tell whether φ fell far more than predicted while f shot up: then −cᵀy has got out of hand."""
         surprise = min(current.value - trial.value, trial.objective - current.objective)
-        return not self._options.paper and surprise > 3 * (predicted + abs(current.value - current.objective))
+        return self._correction is not None and surprise > 3 * (predicted + abs(current.value - current.objective))
 
     def _tighten(self, current: PenaltyPoint, trial: PenaltyPoint, decrease: float) -> None:
         """Lower η until the errors in φ cannot decide the step (section 7 of the paper)."""
         penalty, error = current.penalty, current.value_error + trial.value_error
-        fixed = self._options.paper or self._options.augmented == "direct" or penalty.eta <= _SMALLEST_ETA
-        if fixed or error <= 0.1 * decrease:
+        if not self.tightens or penalty.eta <= _SMALLEST_ETA or error <= 0.1 * decrease:
             return
         stale = current.value_error > 0.05 * decrease
         penalty.eta = max(penalty.eta * 0.03 * decrease / error, _SMALLEST_ETA)

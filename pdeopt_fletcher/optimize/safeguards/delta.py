@@ -1,25 +1,27 @@
 """The regularisation δ of section 6: when it is switched on, and how it falls."""
 
-import math
-
 from pdeopt_fletcher.core.errors import RankDeficientError
 from pdeopt_fletcher.penalty.point import PenaltyPoint
-from pdeopt_fletcher.run.options import Options
 from pdeopt_fletcher.subproblem.region import Region
 
 _FIRST = 1e-2
-_FLOOR = 1e-7  # δ² must stay above round-off in the augmented system
+FLOOR = 1e-7  # δ² must stay above round-off in the augmented system
 
 
 class DeltaControl:
-    """Changes the δ of a penalty. Its methods are collective."""
+    """Changes the δ of a penalty. Its methods are collective.
 
-    def __init__(self, options: Options, region: Region) -> None:
-        self._automatic, self._paper, self._region = options.delta is None, options.paper, region
-        self._floor = self._resting_floor = _FLOOR if options.delta_min is None else options.delta_min
-        if options.delta_min is None and options.delta is None and not options.paper:
-            # The bias is of order δ², and round-off in y grows like 1/δ² while J is rank deficient.
-            self._resting_floor = max(0.1 * math.sqrt(options.tol), _FLOOR)
+    Args:
+        region: Gives the norm of ∇φ.
+        automatic: Whether δ may be switched on.
+        floor: The least δ.
+        resting: Where δ rests unless the run stalls there.
+        patient: Whether δ waits for c to fall.
+    """
+
+    def __init__(self, region: Region, *, automatic: bool, floor: float, resting: float, patient: bool) -> None:
+        self._region, self._automatic, self._patient = region, automatic, patient
+        self._floor, self._resting_floor = floor, resting
 
     def solve_least_norm(self, point: PenaltyPoint) -> None:
         """Evaluate φ at an iterate, switching δ on if its Jacobian is rank deficient."""
@@ -53,7 +55,7 @@ class DeltaControl:
         """Tell whether c is far above the δ²y/σ that δ itself leaves; then a small ∇φ means little."""
         penalty = point.penalty
         own = penalty.delta**2 * point.y_zero.norm()
-        return not self._paper and point.c_norm > penalty.delta and penalty.sigma * point.c_norm > 10 * own
+        return self._patient and point.c_norm > penalty.delta and penalty.sigma * point.c_norm > 10 * own
 
     def relax(self, point: PenaltyPoint) -> bool:
         """Lower δ although ∇φ is not small, as when round-off keeps it up; tell whether it could."""

@@ -41,7 +41,7 @@ class Restoration:
 
     def _jacobian_size(self, point: PenaltyPoint) -> float:
         point.derivatives.adjoint(point.c, self._adjoint)
-        point.penalty.metric.apply(self._adjoint, self._v)
+        point.metric.apply(self._adjoint, self._v)
         return math.sqrt(abs(self._adjoint.dot(self._v))) / point.c_norm
 
     def _step(self, point: PenaltyPoint, damping: float) -> float:
@@ -52,7 +52,7 @@ class Restoration:
             point.augmented.solve(None, point.c, min(penalty.eta, 1e-4), self._w, self._adjoint)
         except EvaluationError:
             return 0.0
-        penalty.metric.apply(self._adjoint, self._v)
+        point.metric.apply(self._adjoint, self._v)
         length = 1.0
         while length >= _SHORTEST:
             self._x.waxpy(length, self._v, point.x)

@@ -14,25 +14,27 @@ class SigmaControl:
     """Every estimate scales like f and is independent of how c is scaled. Its methods are collective.
 
     Attributes:
-        caution: A factor on the level to which σ falls; it rises each time the penalty leads astray.
+        given: Whether the user has set the first σ.
+        fixed: Whether σ must stay.
+        scales: Its "caution" is a factor on the level to which σ falls, and rises each time the penalty leads astray.
     """
 
-    def __init__(self, workspace: Workspace) -> None:
+    def __init__(self, workspace: Workspace, *, given: bool, fixed: bool) -> None:
         self._a, self._direction, self._curved = workspace.vectors(VARIABLES, 3)
-        self.caution = 1.0
-        self._falls = 0
+        self.given, self.fixed = given, fixed
+        self.scales = {"caution": 1.0, "sigma_falls": 0.0}
 
     def first(self, point: PenaltyPoint) -> float:
         """Return a σ for a start that has been differentiated with σ = 0."""
         if curvature := self._curvature(point):
             return curvature
-        point.penalty.metric.apply(point.derivatives.gradient, self._direction)
+        point.metric.apply(point.derivatives.gradient, self._direction)
         slope = math.sqrt(abs(point.derivatives.gradient.dot(self._direction)))
         return slope / (max(point.size, math.sqrt(point.v_squared)) or 1.0) or 1.0
 
     def _curvature(self, point: PenaltyPoint) -> float:
         """Return ‖H e‖/‖e‖ for some e across the constraints: v, or else D Jᵀy."""
-        metric = point.penalty.metric
+        metric = point.metric
         point.require_hessian()
         if point.on_constraints:
             self._a.waxpy(-1, point.g_zero, point.derivatives.gradient)
@@ -50,10 +52,10 @@ class SigmaControl:
         sigma = point.penalty.sigma
         if not point.on_constraints and (needed := self._needed(point)) > sigma:
             return 2 * needed
-        if self._falls < _MOST_FALLS:
-            curvature = self.caution * self._curvature(point)
+        if self.scales["sigma_falls"] < _MOST_FALLS:
+            curvature = self.scales["caution"] * self._curvature(point)
             if 0 < _EXCESSIVE * curvature < sigma:
-                self._falls += 1
+                self.scales["sigma_falls"] += 1
                 return math.sqrt(_EXCESSIVE) * curvature
         return sigma
 

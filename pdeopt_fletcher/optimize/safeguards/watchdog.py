@@ -16,8 +16,7 @@ class Trend(Enum):
     """Where the accepted iterates are heading."""
 
     PROGRESS = auto()
-    SLOW = auto()  # ‖c‖ has failed to halve more than once
-    STAGNANT = auto()  # and has kept failing
+    STAGNANT = auto()  # ‖c‖ has kept failing to halve
     OVERTAKEN = auto()  # under a σ that has risen since, the anchor is the better point
     RUNAWAY = auto()  # ‖c‖ explodes while φ falls
     DIVERGED = auto()  # φ has fallen beyond all measure
@@ -67,4 +66,4 @@ class Watchdog:
             self._to_halve, self._failures = math.inf if feasible else point.c_norm, 0
         else:
             self._failures += 1
-        return Trend.STAGNANT if self._failures >= _PATIENCE else Trend.SLOW if self._failures > 1 else Trend.PROGRESS
+        return Trend.STAGNANT if self._failures >= _PATIENCE else Trend.PROGRESS

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Structure
 from pdeopt_fletcher.core.workspace import Workspace, dots
 from pdeopt_fletcher.optimize.measures.judge import Measures
-from pdeopt_fletcher.optimize.steps.proposal import Proposal
+from pdeopt_fletcher.optimize.steps.proposal import Proposal, Step
 from pdeopt_fletcher.penalty.hessian import PenaltyHessian
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 from pdeopt_fletcher.subproblem.region import Region
@@ -21,23 +21,28 @@ _DIRECTIONS = 120  # that CG keeps
 
 
 class FullStep:
-    """TRON on B₁ or B₂ in all variables, with a diagonal norm."""
+    """TRON on B₁ or B₂ in all variables, with a diagonal norm. The model of a `checker` confirms a solution."""
 
     def __init__(
         self,
         workspace: Workspace,
-        point: PenaltyPoint,
+        structure: Structure,
         hessian: PenaltyHessian,
         must_stop: Callable[[], bool],
         *,
         paper: bool,
         euclidean: bool,
+        checker: Step | None = None,
     ) -> None:
+        self._checker, self.scales = checker, checker.scales if checker else {}
         self._hessian, self._paper = hessian, paper
-        self._region = Region(workspace, point.penalty.structure, VARIABLES, euclidean=euclidean)
+        self._region = Region(workspace, structure, VARIABLES, euclidean=euclidean)
         cg = Steihaug(workspace, self._region, must_stop, memory=1 if paper else _DIRECTIONS)
         self._subproblem = Subproblem(workspace, self._region, cg, paper=paper)
         self.target, self._work = workspace.vector(CONSTRAINTS), workspace.vector(VARIABLES)
+
+    def confirm(self, point: PenaltyPoint, measures: Measures, *, stalling: bool) -> Measures:
+        return self._checker.confirm(point, measures, stalling=stalling) if self._checker else measures
 
     def prepare(self, point: PenaltyPoint) -> float:
         region = self._region

@@ -35,9 +35,14 @@ class Step(Protocol):
 
     Attributes:
         target: After `propose`, the value of c that the model predicts.
+        scales: What it has learnt of the problem, which a checkpoint keeps.
     """
 
     target: PETSc.Vec
+    scales: dict[str, float]
+
+    def confirm(self, point: PenaltyPoint, measures: Measures, *, stalling: bool) -> Measures:
+        """Return sharper measures of a point, if the next step's model can give them."""
 
     def prepare(self, point: PenaltyPoint) -> float:
         """Start afresh from a measured point, and return a first radius."""

@@ -1,32 +1,40 @@
 """The default step: on the null space of J, and along v."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 
+import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES
+from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Structure
 from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.linalg.regularizer import Regularizer
 from pdeopt_fletcher.optimize.measures.judge import Measures
+from pdeopt_fletcher.optimize.measures.state import GainMeasures
 from pdeopt_fletcher.optimize.steps.proposal import Proposal
-from pdeopt_fletcher.penalty.hessian import NullSpace
+from pdeopt_fletcher.optimize.steps.tangent import Tangent
 from pdeopt_fletcher.penalty.point import PenaltyPoint
-from pdeopt_fletcher.subproblem.region import RegularizedRegion
-from pdeopt_fletcher.subproblem.steihaug import Steihaug
-from pdeopt_fletcher.subproblem.tron import ModelStep, Subproblem
+from pdeopt_fletcher.subproblem.steihaug import Exit
+from pdeopt_fletcher.subproblem.tron import ModelStep
 
-_DIRECTIONS = 60  # that CG keeps
+_NEAR = 1e3  # times tol: from here on, the next step's model is solved at once, as it may prove the point a solution
+_TIGHTEST = 1e-9  # asked of CG in any other step
 
 
-def _forcing(measures: Measures, *, exact_model: bool) -> float:
+def _forcing(measures: GainMeasures, last_residual: float, *, exact_model: bool) -> float:
     """Return by what factor a step should reduce the gradient: never far beyond what success needs."""
-    enough = 0.3 * measures.stationary_at / max(measures.optimality, measures.stationary_at)
-    superlinear = min(0.1, measures.optimality**0.75)
+    if not measures.residual:
+        return 0.1
+    enough = min(0.3 * measures.goal / measures.residual, 0.3)
+    superlinear = min(0.1, measures.position**0.75)
+    if last_residual:
+        # A step disturbs the stiffest modes, and putting only those right would waste an iteration.
+        superlinear = min(superlinear, max(0.3 * last_residual / measures.residual, 0.01 * superlinear))
     # Ending just short of success would cost a whole iteration.
-    return enough if exact_model or superlinear < 10 * enough else superlinear
+    return max(enough if exact_model or superlinear < 10 * enough else superlinear, _TIGHTEST)
+
+
+def _rank(measures: Measures) -> tuple[float, bool]:
+    return measures.error, not measures.tolerable
 
 
 class SplitStep:
@@ -36,111 +44,78 @@ class SplitStep:
     comes from the change of J under a fixed c, so it fades like 1 − t as the step removes c.
     """
 
-    def __init__(
-        self,
-        workspace: Workspace,
-        point: PenaltyPoint,
-        null_space: NullSpace,
-        reduced_gradient: Callable[[PenaltyPoint], PETSc.Vec],
-        must_stop: Callable[[], bool],
-        *,
-        corrected: bool,
-    ) -> None:
-        structure = self._structure = point.penalty.structure
+    def __init__(self, workspace: Workspace, structure: Structure, tangent: Tangent, *, corrected: bool) -> None:
         assert structure.state is not None
-        self._comm, self._split = workspace.comm, structure.constraints
-        self._null_space, self._reduced_gradient = null_space, reduced_gradient
-        self._regularizer = Regularizer(
-            workspace,
-            structure.weights[self._split :],
-            structure.state.dimension,
-            point.state_derivatives.regularizer(),
-            bounded=structure.lower is not None,
-        )
+        self._structure, self._comm, self._split = structure, workspace.comm, structure.constraints
+        self._tangent, self._null_space, self.scales = tangent, tangent.null_space, tangent.scales
+        self.scales["energy_to_norm"] = 1.0
         # If the PDE is linear in the state, the correction after the step finds the state anyway.
         self._state_follows = corrected and structure.state.linear_in_state
-        self._regularizer_varies = not structure.state.constant_regularizer
-        self._region = RegularizedRegion(workspace, structure, self._regularizer)
-        self._cg = Steihaug(workspace, self._region, must_stop, memory=_DIRECTIONS, wary=True)
-        self._subproblem = Subproblem(workspace, self._region, self._cg, paper=False)
-        self.target = workspace.vector(CONSTRAINTS)
-        self._gradient, self._probe, self._image = workspace.vectors(CONTROLS, 3)
+        self.target, self._gradient = workspace.vector(CONSTRAINTS), workspace.vector(CONTROLS)
         self._bend = workspace.vector(VARIABLES)
-        self._curvature: float | None = None
-        self._energy_to_norm = 1.0
+        self._solved: tuple[Measures, ModelStep] | None = None  # by `confirm`
 
     def prepare(self, point: PenaltyPoint) -> float:
-        self._update_regularizer(point)
         # Where ZᵀHZ ⪰ R, Newton's step is no longer than this.
-        gradient = self._reduced_gradient(point)
-        self._regularizer.solve(gradient, self._image)
-        return math.sqrt(max(2 * abs(gradient.dot(self._image)), self._normal_energy(point)))
+        self._tangent.follow(point)
+        newton = self._tangent.region.dual_norm(self._tangent.gradient(point).array_r)
+        return math.sqrt(max((8 if point.loop.closed else 2) * newton**2, self._normal_energy(point)))
 
-    def _update_regularizer(self, point: PenaltyPoint) -> None:
-        self._regularizer.update(point.state_derivatives.regularizer(), partial(self._estimate_curvature, point))
-        self._region.refresh()
-
-    def _estimate_curvature(self, point: PenaltyPoint) -> float:
-        """Return the size of ZᵀHZ relative to the mass, from one product."""
-        if self._curvature is None:
-            region, gradient = self._region, self._reduced_gradient(point).array_r
-            norm = region.dual_norm(gradient)
-            self._probe.array[:] = gradient / region.weights if norm else 1
-            self._null_space.hessian(point, self._probe, self._image)
-            size = region.dual_norm(self._image.array_r) / region.dual_norm(region.weights * self._probe.array_r)
-            # A linear objective has no curvature: take that of a step as long as x.
-            self._curvature = size or norm / (point.size or 1.0) or 1.0
-        return self._curvature
+    def confirm(self, point: PenaltyPoint, measures: Measures, *, stalling: bool) -> Measures:
+        """Solve the model to the end, where the gradient alone cannot prove success. The next step reuses that."""
+        assert isinstance(measures, GainMeasures)
+        if measures.error <= 1 or not measures.feasible or not (stalling or measures.position <= _NEAR * measures.tol):
+            return measures
+        point.require_hessian()
+        reduction = float(np.clip(0.3 * measures.goal / (measures.residual or 1.0), 1e-15, 0.3))
+        radius = 2 * measures.residual / measures.flattest
+        step = self._tangent.minimize(point, self._tangent.gradient(point), radius, reduction, damped=True)
+        if step.ending not in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE):
+            measures = min(measures, measures.after(step.decrease, self._tangent.subproblem.remaining()), key=_rank)
+        self._solved = measures, step
+        return measures
 
     @staticmethod
     def _normal_energy(point: PenaltyPoint) -> float:
         return 2 * point.penalty.sigma * point.v_squared + point.penalty.rho * point.c_norm**2
 
     def propose(self, point: PenaltyPoint, measures: Measures, radius: float, out: PETSc.Vec) -> Proposal:
-        if self._regularizer_varies:
-            self._update_regularizer(point)
-        solvers = point.penalty.solvers
-        assert solvers is not None
-        reduction = _forcing(measures, exact_model=self._structure.quadratic and not solvers.iterative)
-        accuracy = solvers.tolerance = min(point.penalty.eta / 10, reduction) / 10
-
-        def product(p: PETSc.Vec, image: PETSc.Vec, *, gauss_newton: bool = False) -> None:
-            # An error in a product weighs less the smaller CG's residual has become.
-            solvers.tolerance = min(accuracy / min(self._cg.progress, 1), 0.01)
-            self._null_space.hessian(point, p, image, gauss_newton=gauss_newton)
-            solvers.tolerance = accuracy
-
+        assert isinstance(measures, GainMeasures)
+        iterative, subproblem = point.loop.shared.iterative, self._tangent.subproblem
         normal = self._normal_step(point, radius)
-        controls = point.x.array_r[self._split :]
-        tangent = self._subproblem.solve(product, controls, self._gradient, radius, reduction)
-        products = tangent.products
-        # Far from a solution, the negative curvature of yᵀc is a poor guide.
-        if tangent.met_negative_curvature and not self._structure.linear:
-            gauss_newton = partial(product, gauss_newton=True)
-            tangent = self._subproblem.solve(gauss_newton, controls, self._gradient, radius, reduction)
-            products += tangent.products
+        solved, self._solved = self._solved, None
+        if solved and solved[0] is measures and solved[1].length <= radius and self._fraction == 1:
+            tangent = solved[1]
+        else:
+            exact_model = self._structure.quadratic and not iterative
+            reduction = _forcing(measures, self.scales["last_residual"], exact_model=exact_model)
+            tangent = self._tangent.minimize(point, self._gradient, radius, reduction)
+            self.scales["last_residual"] = reduction * measures.residual * (tangent.ending is Exit.CONVERGED)
         if tangent.curvature > tangent.length**2 > 0:
-            self._energy_to_norm = tangent.length / math.sqrt(tangent.curvature)
-        if self._state_follows and not solvers.iterative:
-            out.zeroEntries()
+            self.scales["energy_to_norm"] = tangent.length / math.sqrt(tangent.curvature)
+        if self._state_follows and not (iterative or point.loop.closed):
+            out.array[: self._split], out.array[self._split :] = 0, subproblem.step.array_r
             harmless = 0.0
         else:
-            self._null_space.lift(point, self._subproblem.step, out)
+            self._null_space.lift(point, subproblem.step, out)
             harmless = self._harmless_excess(point, out, tangent.decrease + normal.decrease)
-        out.array[: self._split] += point.x.array_r[: self._split]
-        out.array[self._split :] = self._subproblem.end_point(controls)
+        if self._tangent.region.box:
+            out.array[: self._split] += point.x.array_r[: self._split]
+            out.array[self._split :] = subproblem.end_point(point.x.array_r[self._split :])
+        else:
+            out.axpy(1, point.x)
         out.axpy(-self._fraction, point.v)
         self.target.axpby(1 - self._fraction, 0, point.c)
         return Proposal(
             tangent.decrease + normal.decrease,
             tangent.slope + normal.slope,
             max(tangent.length, normal.length),
-            products,
+            tangent.products,
             harmless_excess=harmless,
         )
 
     def _harmless_excess(self, point: PenaltyPoint, lifted: PETSc.Vec, decrease: float) -> float:
-        """Return the ‖c‖ that would add a hundredth of the decrease to φ, if J_u acts on it as on this step."""
+        """Return the ‖c‖ that would add a hundredth of the decrease to φ, if K acts on it as on this step."""
         state_step = lifted.array_r[: self._split]
         source = self._null_space.source.array_r
         response, force = sums(self._comm, self._structure.weights[: self._split] @ state_step**2, source @ source)
@@ -149,11 +124,11 @@ class SplitStep:
 
     def _normal_step(self, point: PenaltyPoint, radius: float) -> ModelStep:
         """Choose t, and set the model's gradient on the null space at −t v."""
-        self._reduced_gradient(point).copy(self._gradient)
+        self._tangent.gradient(point).copy(self._gradient)
         self._fraction = 1.0
         if point.on_constraints:
             return ModelStep(0, 0, 0, 0)
-        length = self._energy_to_norm * math.sqrt(self._normal_energy(point))
+        length = self.scales["energy_to_norm"] * math.sqrt(self._normal_energy(point))
         t, bend = (1.0 if length <= radius else radius / length), 0.0
         if t < 1 and not self._structure.linear:
             point.refine()

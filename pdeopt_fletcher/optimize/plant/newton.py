@@ -1,4 +1,4 @@
-"""Solving the PDE for the state, with the controls held fixed."""
+"""Solving the PDE for the state, with the controls held fixed or following the closed loop."""
 
 import math
 from collections.abc import Callable
@@ -23,7 +23,7 @@ class StateNewton:
 
     def __init__(self, workspace: Workspace, must_stop: Callable[[], bool]) -> None:
         self._comm, self._must_stop = workspace.comm, must_stop
-        self._x = workspace.vector(VARIABLES)
+        self._x, self._move = workspace.vectors(VARIABLES, 2)
         self._c, self._correction, self._next = workspace.vectors(CONSTRAINTS, 3)
 
     def solve(self, point: PenaltyPoint, most: int) -> bool:
@@ -52,8 +52,8 @@ class StateNewton:
         size = point.newton_correction(point.c, self._correction, _TOLERANCE)
         fraction, fresh = 1.0, True
         while fraction >= _SHORTEST:
-            point.x.copy(self._x)
-            self._x.array[:m] -= fraction * self._correction.array_r
+            point.loop.spread(self._correction, self._move)
+            self._x.waxpy(-fraction, self._move, point.x)
             state_size = math.sqrt(sums(self._comm, weights @ self._x.array_r[:m] ** 2)[0])
             problem.constraints_at(self._x, self._c)
             finite = math.isfinite(self._c.norm() + state_size)

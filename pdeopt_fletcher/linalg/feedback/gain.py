@@ -1,0 +1,182 @@
+"""The gain F, found from the matrices. With w and r the row sums of |W| and |R|, and S some entries of J_z,
+
+    reach = |S| ((|S|ᵀ1) / r)        G = sign(diag J_u) √(w / reach)        F = −diag(1/r) Sᵀ G
+
+Then FᵀR F is about W, which is the matching of Pearson and Wathen, and −J_z F pushes each row of J_u away from singular.
+"""
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pdeopt_fletcher.core.parallel import anywhere, sums
+from pdeopt_fletcher.core.workspace import Workspace
+from pdeopt_fletcher.linalg.entries import Entries
+
+_ROUND_OFF = 1e-10  # of a column's sum: a smaller entry is zero
+_DENSE = 1000  # entries of a column, or a tenth of the rows; a row of F as long would fill K
+_DOMINANCE = 1.2
+_STRONGEST = 1e6  # J_z F over J_u in one row; beyond that, z = ζ − F u would be lost to cancellation
+
+
+class Pattern:
+    """Which entries of J_z carry the feedback. Collective.
+
+    Where each row has a control dof of its own, as when z and u share nodes, those entries alone serve: K then keeps
+    the stencil and the symmetry of J_u.
+
+    Args:
+        comm: The ranks.
+        entries: The pattern of J_z.
+        values: Its values.
+        costs: Of each control dof, to compare those of several controls.
+        constant: Whether J_z is, so that its zeros stay.
+        with_dense: Whether a control that acts everywhere, such as a scalar, feeds back from one state.
+
+    Attributes:
+        chosen: A mask on the entries.
+        nodal: Whether it has at most one in each row and column.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        entries: Entries,
+        values: np.ndarray,
+        costs: np.ndarray,
+        *,
+        constant: bool,
+        with_dense: bool,
+    ) -> None:
+        sizes = np.abs(values)
+        present = (sizes > _ROUND_OFF * entries.of_columns(entries.column_sums(sizes))) | (not constant)
+        (height,) = sums(comm, entries.height)
+        dense = entries.of_columns(entries.column_sums(1.0 * present)) > min(_DENSE, max(height / 10, 150))
+        claims = np.where(present & ~dense, sizes / np.sqrt(entries.of_columns(costs)), 0)
+        rivals = _DOMINANCE * claims > entries.row_maxima(claims)[entries.rows]
+        own = rivals & (entries.row_sums(rivals) == 1)[entries.rows]
+        own &= entries.of_columns(entries.column_sums(own)) == 1
+        matched, acted_on = sums(comm, own.sum(), np.count_nonzero(entries.row_sums(rivals)))
+        self.nodal = constant and matched >= 0.9 * acted_on > 0
+        self.chosen = own if self.nodal else present & ~dense
+        if with_dense:
+            # The place of an entry among all breaks ties, which a uniform mesh is full of.
+            places = (comm.exscan(sizes.size) or 0) + np.arange(1.0, sizes.size + 1)
+            places *= dense & (sizes == entries.of_columns(entries.column_maxima(sizes)))
+            self.chosen |= (places > 0) & (places == entries.of_columns(entries.column_maxima(places)))
+
+
+class Gain:
+    """F for one point, or for all if its ingredients are constant. Its methods are collective.
+
+    Attributes:
+        strength: About the size of J_z F over that of J_u, on the smoothest state.
+    """
+
+    def __init__(self, workspace: Workspace, entries: Entries, pattern: Pattern, dimension: int) -> None:
+        self._workspace, self._comm = workspace, workspace.comm
+        self._entries, self._pattern, self._dimension = entries, pattern, dimension
+        self._rows = entries.rows[pattern.chosen]
+        self._transposed: PETSc.Mat | None = None
+        self._product: PETSc.Mat | None = None
+        self.strength = 0.0
+
+    def design(
+        self,
+        control_block: PETSc.Mat,
+        states: np.ndarray,
+        controls: np.ndarray,
+        rows: np.ndarray,
+        *,
+        lifting: bool,
+    ) -> None:
+        """Find the values of F. Nothing is assembled before `assemble`.
+
+        Args:
+            control_block: J_z.
+            states: w.
+            controls: r, which is positive.
+            rows: The size of each row of J_u, with the sign of its diagonal.
+            lifting: Whether the gain must be enough to lift a null space of J_u, whatever w is.
+        """
+        entries, chosen = self._entries, self._pattern.chosen
+        values = control_block.getValuesCSR()[2]
+        sizes, scaled = np.abs(values), np.where(chosen, values / entries.of_columns(controls), 0)
+
+        def reach_of(column_entries: np.ndarray) -> np.ndarray:
+            return entries.row_sums(np.abs(scaled) * entries.of_columns(entries.column_sums(column_entries)))
+
+        reach, effect = reach_of(sizes * chosen), reach_of(sizes)
+        acted_on = reach > 0
+        gains = np.sqrt(np.divide(states, reach, out=np.zeros(reach.size), where=acted_on))
+        # K is symmetric if F is uniform in the nodal case, and if G is in the other.
+        unit = entries.row_sums(np.abs(scaled)) if self._pattern.nodal else np.ones(reach.size)
+        gains[acted_on] = self._levelled((gains * unit)[acted_on]) / unit[acted_on]
+
+        # The smoothest state has the energy of so many rows.
+        height, count = sums(self._comm, reach.size, acted_on.sum())
+        smoothest = height ** (1 - 2 / self._dimension)
+        row_sizes = np.where(rows == 0, effect * gains, np.abs(rows))
+        matching = np.divide(row_sizes, effect, out=np.zeros(reach.size), where=acted_on)
+        gains = np.clip(gains, lifting * matching * smoothest / max(count, 1), _STRONGEST * matching)
+        self.strength = sums(self._comm, (gains[matching > 0] / matching[matching > 0]).sum())[0] / smoothest
+        self._values = -np.copysign(gains, rows)[self._rows] * scaled[chosen]
+
+    def _levelled(self, values: np.ndarray) -> np.ndarray:
+        """Give the values near the typical one that very value."""
+        positive = values > 0
+        logarithms = np.log2(values, out=np.zeros(values.size), where=positive)
+        near, typical = positive, 0.0
+        for _ in range(2):
+            total, count = sums(self._comm, logarithms[near].sum(), near.sum())
+            typical = total / count if count else typical
+            near = positive & (np.abs(logarithms - typical) < 1.1)
+        return np.where(near, 2**typical, values)
+
+    def assemble(self, control_block: PETSc.Mat) -> PETSc.Mat:
+        """Make F usable, and return J_z F."""
+        entries, own = self._entries, self._workspace.own
+        offsets = np.searchsorted(self._rows, np.arange(entries.height + 1)).astype(PETSc.IntType)
+        columns = entries.columns[self._pattern.chosen]
+        if self._transposed is None:
+            self._transposed = own(PETSc.Mat().create(self._comm))
+            self._transposed.setSizes(control_block.getSizes())
+            self._transposed.setType("aij")
+            self._transposed.setPreallocationCSR((offsets, columns, self._values))
+            self._matrix = own(self._transposed.transpose(PETSc.Mat()))
+            self._product = own(control_block.matMult(self._matrix))
+        else:
+            self._transposed.setValuesCSR(offsets, columns, self._values)
+            self._transposed.assemble()
+            self._transposed.transpose(self._matrix)
+            control_block.matMult(self._matrix, self._product)
+        return self._product
+
+    def apply(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = F u."""
+        self._matrix.mult(state, out)
+
+    def apply_transpose(self, control: PETSc.Vec, out: PETSc.Vec) -> None:
+        """out = Fᵀz."""
+        self._matrix.multTranspose(control, out)
+
+
+def signed_rows(comm: MPI.Intracomm, matrix: PETSc.Mat, sizes: np.ndarray) -> np.ndarray:
+    """Give the sizes of a matrix's rows the signs of its diagonal. Collective.
+
+    A zero on the diagonal, as in a saddle point, takes the sign that elimination would put there.
+    """
+    vector = matrix.getDiagonal()
+    diagonal = vector.array_r.copy()
+    missing = np.abs(diagonal) <= _ROUND_OFF * sizes
+    if anywhere(comm, missing.any()):
+        vector.array[:] = np.divide(1, diagonal, out=np.zeros(diagonal.size), where=~missing)
+        scaled = matrix.copy()
+        scaled.diagonalScale(R=vector)
+        product = scaled.matMult(matrix)
+        product.getDiagonal(vector)
+        diagonal[missing] = 0 - vector.array_r[missing]
+        scaled.destroy()
+        product.destroy()
+    vector.destroy()
+    return np.copysign(sizes, diagonal)

@@ -1,0 +1,31 @@
+"""Seeing without a solve that J_u is singular, or nearly so."""
+
+import math
+
+import numpy as np
+
+from pdeopt_fletcher.core.parallel import sum_array, sums
+from pdeopt_fletcher.linalg.feedback.loop import Loop
+
+
+def softness(loop: Loop) -> tuple[bool, bool]:
+    """Tell whether J_u is nearly singular on the smooth modes, such as constants, and whether it is singular. Collective."""
+    state, comm, sizes = loop.shared.state, loop.shared.workspace.comm, loop.curvature.row_sizes
+    if state.smooth_modes is None:
+        return False, False
+    modes, matrix = state.smooth_modes(), loop.derivatives.state_jacobian
+    squares, combinations = np.linalg.eigh(sum_array(comm, modes @ modes.T))
+    independent = squares > 1e-12 * squares[-1]
+    modes = (combinations[:, independent] / np.sqrt(squares[independent])).T @ modes
+    images = np.empty_like(modes)
+    mode, image = matrix.createVecs()
+    for k, values in enumerate(modes):
+        mode.array[:] = values
+        matrix.mult(mode, image)
+        images[k] = image.array_r / np.where(sizes > 0, sizes, 1)
+    mode.destroy()
+    image.destroy()
+    softest = np.linalg.eigh(sum_array(comm, images @ images.T))[1][:, 0] @ images
+    ratio = math.sqrt(sums(comm, softest @ softest)[0])
+    usual = matrix.getSize()[0] ** (-2 / state.dimension)  # for the smoothest mode under Dirichlet conditions
+    return ratio < max(1e-3 * usual, 1e-14), ratio < 1e-14

@@ -1,0 +1,138 @@
+"""The measures of a PDE problem: how far the state is off, and what a Newton step would still gain."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pdeopt_fletcher.core.parallel import sums
+from pdeopt_fletcher.optimize.measures.judge import Measures
+from pdeopt_fletcher.optimize.steps.tangent import Tangent
+from pdeopt_fletcher.penalty.point import PenaltyPoint
+
+_VANISHING = 1e-6  # a solution at zero has no size of its own; it counts as this fraction of the largest iterate
+_BACKWARD_ROUND_OFF = 1e-14
+_NOISY_STATE = 1e-4  # the largest correction that may be put down to round-off
+_ZERO = 1e-26  # of the energy: an objective that an error of 1e-13 in x would explain
+_POSITION = 0.1  # the weight of the error in x, which is overestimated, beside that in f
+_TOLERABLE_GAIN, _TOLERABLE_POSITION = 50, 1e3  # times tol
+
+
+def _ratio(value: float, scale: float) -> float:
+    return value / scale if value else 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class GainMeasures(Measures):
+    """Measures that rest on the gain f − f*.
+
+    Attributes:
+        tol: The tolerance.
+        objective: |f|.
+        energy: What f would change by if x were wrong by its own size.
+        zero: An objective that counts as 0.
+        noise: The energy of the round-off in x, if that is known.
+        offset: The error in f that no tangential step removes.
+        residual: The R⁻¹ norm of the reduced gradient.
+        flattest: A θ with ZᵀHZ ⪰ θR.
+    """
+
+    tol: float
+    objective: float
+    energy: float
+    zero: float
+    noise: float
+    offset: float
+    residual: float
+    flattest: float
+
+    @property
+    def position(self) -> float:
+        """A bound on the relative error of x in the energy norm, where θ = 1."""
+        return math.sqrt(_ratio(self.residual**2, self.energy + self.residual**2))
+
+    @property
+    def goal(self) -> float:
+        """The residual at which success is certain."""
+        allowance = max(self.tol * self.objective, self.zero)
+        return min(self.tol / _POSITION * math.sqrt(self.energy), math.sqrt(2 * self.flattest * allowance))
+
+    def after(self, decrease: float, residual: float) -> Self:
+        """Judge by a step that lowers the model by `decrease`, and leaves a residual.
+
+        The likely gain is reported, and its bound decides.
+        """
+        tol, scale = self.tol, max(self.objective, self.zero / self.tol)
+        likely, at_most = (abs(decrease) + residual**2 / (2 * theta) for theta in (1, self.flattest))
+        position = _POSITION * math.sqrt(_ratio(2 * likely, self.energy + 2 * likely))
+        optimality = max(position, min(_ratio(likely + self.offset, scale or likely + self.offset), 1.0))
+        bound = at_most + self.offset
+        strict = max(position, bound / scale if scale else math.inf if bound else 0.0)
+        near = bound <= _TOLERABLE_GAIN * tol * scale or self.objective + likely <= 10 * self.noise + 100 * self.zero
+        return replace(
+            self,
+            optimality=optimality,
+            stationary_at=max(tol * optimality / strict, 1e-300) if strict else tol,
+            tolerable=self.feasible and near and position <= _TOLERABLE_POSITION * tol,
+        )
+
+
+class StateJudge:
+    """Measures that depend neither on the mesh, nor on the start, nor on units. Collective."""
+
+    def __init__(self, tangent: Tangent, tol: float) -> None:
+        self.scales = {"largest_state": 0.0, "largest_energy": 0.0}
+        self._tangent, self._tol = tangent, tol
+        self._noise = math.inf
+
+    def measure(self, point: PenaltyPoint) -> GainMeasures:
+        return self.measures(point, self._tangent.measure(point), 0.0)
+
+    def measures(self, point: PenaltyPoint, residual: float, gap: float) -> GainMeasures:
+        """Return the measures for a reduced gradient's norm, and a further error in f."""
+        scales, m, objective = self.scales, point.penalty.structure.constraints, abs(point.objective)
+        x, newton, curvature = point.x.array_r, point.newton.array_r, point.loop.curvature
+        fed = point.loop.feed(newton) if point.loop.closed else np.zeros(x.size - m)
+        energy, correction, curved = sums(
+            point.penalty.problem.comm,
+            curvature.states @ x[:m] ** 2 + curvature.controls @ x[m:] ** 2,
+            curvature.states @ newton**2 + curvature.controls @ fed**2,
+            point.v.array_r @ point.hessian_v.array_r,
+        )
+        energy += point.magnitude - objective
+        scales["largest_energy"] = max(scales["largest_energy"], energy)
+        scales["largest_state"] = max(scales["largest_state"], point.state_size)
+        at_round_off = point.state_solver.backward_error(point.c, x[:m]) <= _BACKWARD_ROUND_OFF
+        infeasibility = self._infeasibility(point, at_round_off)
+        return GainMeasures(
+            infeasibility,
+            math.inf,
+            self._feasible_at(infeasibility, at_round_off),
+            self._tol,
+            tol=self._tol,
+            objective=objective,
+            energy=max(energy, _VANISHING**2 * max(scales["largest_energy"], objective)),
+            zero=_ZERO * max(energy, _VANISHING * scales["largest_energy"]),
+            noise=correction if at_round_off else 0.0,
+            offset=abs(point.objective - point.intercept) + abs(curved) / 2 + gap,
+            residual=residual,
+            flattest=self._tangent.flattest(point),
+        ).after(0.0, residual)
+
+    def _infeasibility(self, point: PenaltyPoint, at_round_off: bool) -> float:
+        """Return the Newton correction over x: of the state and, in a closed loop, of the controls."""
+        state_size = max(point.state_size, point.state_error, _VANISHING * self.scales["largest_state"])
+        of_state = _ratio(point.state_error, state_size)
+        of_controls = _ratio(point.control_error, max(point.control_size, point.control_error))
+        # Controls that end at zero have no size of their own either.
+        return of_state if at_round_off else max(of_state, min(of_controls, of_state / _VANISHING))
+
+    def _feasible_at(self, infeasibility: float, at_round_off: bool) -> float:
+        """Allow for an ill-conditioned K, which turns round-off in c into a correction that never shrinks."""
+        previous, self._noise = self._noise, math.inf
+        if self._tol < infeasibility <= _NOISY_STATE and at_round_off:
+            self._noise = infeasibility
+            if infeasibility >= 0.1 * previous:
+                return infeasibility
+        return self._tol

@@ -1,0 +1,1 @@
+"""How a run treats its PDE: the first solve, and the loop."""

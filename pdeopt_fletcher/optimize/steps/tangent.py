@@ -1,0 +1,167 @@
+"""The model on the null space of J: its gradient, its norm R, and its minimiser."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt_fletcher.core.model import CONTROLS, Structure
+from pdeopt_fletcher.core.parallel import sums
+from pdeopt_fletcher.core.workspace import Workspace, dots
+from pdeopt_fletcher.linalg.curvature import STAND_IN, Curvature
+from pdeopt_fletcher.linalg.regularizer import Regularizer
+from pdeopt_fletcher.penalty.hessian import NullSpace
+from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.subproblem.region import RegularizedRegion
+from pdeopt_fletcher.subproblem.steihaug import Exit, Steihaug
+from pdeopt_fletcher.subproblem.tron import ModelStep, Subproblem
+
+_FLATTEST = 1e-8  # the least eigenvalue of R⁻¹ZᵀHZ that is looked for, where R is no lower bound
+_DIRECTIONS = 60, 300  # that CG keeps, at least and at most
+_STORED_VALUES = 2e6  # which decide between the two
+_LEARNT = "stand_in", "stiffness", "last_residual"
+_LOOSEST = 0.01  # the error of a product, in the norm of the model
+
+
+class Tangent:
+    """Follows the points of a run. Its methods are collective.
+
+    Attributes:
+        scales: The factor on the stand-in for R, the largest eigenvalue of R⁻¹ZᵀHZ that CG has met, and the
+            residual that the last step aimed at; 0 if unknown.
+        most: A limit on the products of a CG run.
+        rate: The products for a digit in the last step, or 0 if it ended at the radius.
+    """
+
+    region: RegularizedRegion
+    subproblem: Subproblem
+
+    def __init__(self, workspace: Workspace, structure: Structure, must_stop: Callable[[], bool]) -> None:
+        assert structure.state is not None
+        self._workspace, self._structure, self._state = workspace, structure, structure.state
+        self._must_stop, self._split = must_stop, structure.constraints
+        self.null_space = NullSpace(workspace)
+        self.scales = dict.fromkeys(_LEARNT, 0.0)
+        self._gradients: dict[PenaltyPoint, PETSc.Vec] = {}
+        self._probe, self._image = workspace.vectors(CONTROLS, 2)
+        self._regularizer: Regularizer | None = None
+        self.most: int | None = None
+        self.rate = 0.0
+        self._followed: Curvature | None = None
+
+    def gradient(self, point: PenaltyPoint) -> PETSc.Vec:
+        """Return the vector that holds Zᵀ∇φ of a measured point."""
+        if point not in self._gradients:
+            self._gradients[point] = self._workspace.vector(CONTROLS)
+        return self._gradients[point]
+
+    def measure(self, point: PenaltyPoint) -> float:
+        """Find Zᵀ∇φ, and return the R⁻¹ norm of what no bound or linear constraint absorbs."""
+        reduced = self.gradient(point)
+        if point.on_constraints and not point.refined and not point.state_solver.iterative:
+            reduced.array[:] = point.gradient.array_r[self._split :]
+        else:
+            self.null_space.reduce(point, point.gradient, reduced)
+        self.follow(point)
+        x, region = point.x.array_r[self._split :], self.region
+        if region.box:
+            region.restrict(region.movable(x, reduced.array_r))
+        return region.dual_norm(region.projected(x, reduced.array_r))
+
+    def forget(self) -> None:
+        """Drop what was learnt in another basis."""
+        self.scales |= dict.fromkeys(_LEARNT, 0.0)
+        self._followed = None
+
+    def follow(self, point: PenaltyPoint) -> None:
+        """Make R that of a point."""
+        loop, block = point.loop, point.state_derivatives.regularizer()
+        if self._regularizer is None:
+            self._regularizer = self._create(block)
+        fixed = self._structure.quadratic or (self._state.constant_regularizer and self._regularizer.genuine)
+        if self._followed is loop.curvature or (self._followed and fixed and loop.added is None):
+            return
+        added = 0.0 if loop.added is None else loop.added[self._split :]
+        self._regularizer.update(block, partial(self._stand_in, point), added)
+        self.region.refresh()
+        self._followed = loop.curvature
+
+    def _create(self, block: PETSc.Mat | None) -> Regularizer:
+        workspace, structure = self._workspace, self._structure
+        regularizer = Regularizer(workspace, self._state.dimension, block, bounded=structure.lower is not None)
+        self.region = RegularizedRegion(workspace, structure, regularizer)
+        memory = int(np.clip(_STORED_VALUES / max(workspace.sizes(CONTROLS)[1], 1), *_DIRECTIONS))
+        self._cg = Steihaug(workspace, self.region, self._must_stop, memory=memory, wary=True)
+        self.subproblem = Subproblem(workspace, self.region, self._cg, paper=False)
+        return regularizer
+
+    def _stand_in(self, point: PenaltyPoint, dofs: np.ndarray) -> np.ndarray:
+        """Return the induced curvature, with its size taken once from a product on some dofs."""
+        induced = point.loop.curvature.induced
+        if not self.scales["stand_in"]:
+            comm, gradient = self._workspace.comm, dofs * self.gradient(point).array_r
+            x = dofs * point.x.array_r[self._split :]
+            slope, size = sums(comm, gradient @ (gradient / induced), x @ (induced * x))
+            self._probe.array[:] = probe = gradient / induced if slope else dofs / np.sqrt(induced)
+            point.require_hessian()
+            self.null_space.hessian(point, self._probe, self._image)
+            image = dofs * self._image.array_r
+            curved, square = sums(comm, image @ (image / induced), probe @ (induced * probe))
+            # A linear objective has no curvature: take that of a step as long as x.
+            self.scales["stand_in"] = math.sqrt(curved / square) or math.sqrt(slope / (size or 1.0)) or 1.0
+        return STAND_IN * self.scales["stand_in"] * induced
+
+    def _is_bounded_below(self) -> bool:
+        return self._state.separable and self.region.regularizer.genuine
+
+    def flattest(self, point: PenaltyPoint) -> float:
+        """Return a θ with ZᵀHZ ⪰ θR, for a convex problem."""
+        if not self._is_bounded_below():
+            return _FLATTEST
+        # ζ = z + F u is at most 1 + strength times z.
+        return max((1 + point.loop.strength(point.loop.shared.mode)) ** -2, _FLATTEST) if point.loop.closed else 1.0
+
+    def minimize(
+        self, point: PenaltyPoint, gradient: PETSc.Vec, radius: float, reduction: float, *, damped: bool = False
+    ) -> ModelStep:
+        """Solve the subproblem until its gradient has shrunk by `reduction`.
+
+        `damped` adds θR where the model may be singular, or round-off in the gradient would look like a gain.
+        """
+        self.follow(point)
+        loops, scales = point.loop.shared, self.scales
+        shift = _FLATTEST if damped and not self._is_bounded_below() else 0.0
+        watch = loops.iterative
+
+        def set_tolerance(relaxation: float = 1.0) -> None:
+            # A solve's error is relative to the stiffest mode, and must not swamp the flattest.
+            stiffness = scales["stiffness"] or (1.0 if point.loop.closed else 1e4)
+            loops.tolerance = max(min(0.1 * reduction * relaxation, _LOOSEST) / math.sqrt(stiffness), 1e-12)
+
+        def product(p: PETSc.Vec, image: PETSc.Vec, *, gauss_newton: bool = False) -> None:
+            set_tolerance(1 / min(self._cg.progress, 1))  # an error weighs less the smaller CG's residual has become
+            self.null_space.hessian(point, p, image, gauss_newton=gauss_newton)
+            if shift or watch:
+                self.region.multiply(p, self._image)
+                image.axpy(shift, self._image)
+                curvature, square = dots(self._workspace.comm, (p, image), (p, self._image))
+                scales["stiffness"] = max(scales["stiffness"], abs(curvature) / square if square else 0, 1.0)
+
+        controls = point.x.array_r[self._split :]
+        self._cg.progress = 1.0
+        step = self.subproblem.solve(product, controls, gradient, radius, reduction, self.most)
+        # Far from a solution, the negative curvature of yᵀc is a poor guide.
+        if step.ending is Exit.NEGATIVE_CURVATURE and not self._structure.linear:
+            again = self.subproblem.solve(
+                partial(product, gauss_newton=True), controls, gradient, radius, reduction, self.most
+            )
+            step = replace(again, products=step.products + again.products)
+        set_tolerance()
+        digits = -math.log10(
+            reduction if step.ending is Exit.CONVERGED else min(max(self._cg.progress, reduction), 0.5)
+        )
+        self.rate = step.products / digits if step.ending in (Exit.CONVERGED, Exit.ITERATION_LIMIT) else 0.0
+        return step
