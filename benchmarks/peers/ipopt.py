@@ -65,8 +65,7 @@ class _Callbacks:
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         derivatives = self.model.derivatives(x)
-        assert derivatives.control_matrix is not None
-        return np.concatenate([m.getValuesCSR()[2] for m in (derivatives.state_jacobian, derivatives.control_matrix)])
+        return np.concatenate([m.getValuesCSR()[2] for m in (derivatives.state_jacobian, derivatives.control_block())])
 
     def _hessian_entries(self, x: np.ndarray, y: np.ndarray) -> Triplets:
         derivatives, split = self.model.derivatives(x), self.model.split

@@ -150,8 +150,8 @@ class NewtonCG:
             block, state = self.derivatives.regularizer(), self.model.structure.state
             assert state is not None
             bounded = self.lower is not None
-            self.regularizer = Regularizer(self.model.workspace, self.weights, state.dimension, block, bounded=bounded)
-            self.regularizer.update(block, lambda: 1.0)
+            self.regularizer = Regularizer(self.model.workspace, state.dimension, block, bounded=bounded)
+            self.regularizer.update(block, lambda _: 1e-6 * self.weights)
         if self.lower is not None:
             self.regularizer.restrict(free)
 

@@ -59,19 +59,38 @@ class StateStructure:
 
 
 @dataclass(frozen=True)
+class Limits:
+    """lower ≤ h(x) ≤ upper for a few smooth scalar functions h, the same on all ranks. Equal sides make an equality."""
+
+    names: list[str]  # as a message calls them
+    lower: np.ndarray
+    upper: np.ndarray
+    affine: bool = False  # all of them are
+
+
+@dataclass(frozen=True)
+class Duals:
+    """The λ and ν of the Lagrangian f − yᵀc − λᵀh − νᵀx: positive at a lower limit, negative at an upper one."""
+
+    limits: np.ndarray
+    bounds: np.ndarray  # this rank's entries
+
+
+@dataclass(frozen=True)
 class Structure:
     """What does not change during a solve. Arrays hold this rank's entries."""
 
     start: np.ndarray
     constraints: int
     weights: np.ndarray  # the diagonal mass matrix
-    lower: np.ndarray | None = None  # both bounds or neither
+    lower: np.ndarray | None = None  # both bounds or neither; they may be finite on the state too
     upper: np.ndarray | None = None
     linear_rows: np.ndarray | None = None  # the explicit constraints are linear_rows @ x = linear_values
     linear_values: np.ndarray | None = None
     linear: bool = False  # c is affine
-    quadratic: bool = False  # c is affine and f is quadratic
+    quadratic: bool = False  # c is affine, f is quadratic, and so is λᵀh for a fixed λ
     state: StateStructure | None = None
+    limits: Limits | None = None  # only with a state; with bounds or limits there are no linear rows
 
 
 @dataclass(frozen=True)
@@ -155,10 +174,20 @@ class StateLinearization(Linearization):
     Attributes:
         state_jacobian: J_u.
         state_version: Equal between linearizations with the same J_u, and larger for a later one.
+        limit_gradients: After `move_to`, this rank's columns of ∇h, with a row for each limit.
+        dense_energy: After `move_to`, |x|ᵀ|Q||x| for the part Q of ∇²f that has low rank and is in no sparse block.
     """
 
     state_jacobian: PETSc.Mat
     state_version: int
+    limit_gradients: np.ndarray
+    dense_energy = 0.0
+
+    def weigh_limits(self, multipliers: np.ndarray) -> None:
+        """Let f − λᵀh take the place of f in all second derivatives at this point. `gradient` stays that of f.
+
+        It follows `move_to`, and precedes `set_multiplier`.
+        """
 
     @abstractmethod
     def move_state_jacobian(self, x: PETSc.Vec) -> None:
@@ -219,6 +248,9 @@ class Problem(Protocol):
 
     def objective_at(self, x: PETSc.Vec) -> float:
         """Return f(x), which need not be finite."""
+
+    def limits_at(self, x: PETSc.Vec) -> np.ndarray:
+        """Return h(x), which need not be finite. It is called only if the structure has limits."""
 
     def constraints_at(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = c(x), which need not be finite."""

@@ -178,6 +178,9 @@ class ControlProblem:
     def objective_at(self, x: PETSc.Vec) -> float:
         return self._problem.objective_at(x)
 
+    def limits_at(self, x: PETSc.Vec) -> np.ndarray:
+        return np.empty(0)
+
     def constraints_at(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         self._problem.constraints_at(x, out)
 

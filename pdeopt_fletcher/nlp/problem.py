@@ -137,6 +137,9 @@ class NonlinearProblem:
     def objective_at(self, x: PETSc.Vec) -> float:
         return float(self.call("objective", x.array_r))
 
+    def limits_at(self, x: PETSc.Vec) -> np.ndarray:
+        return np.empty(0)
+
     def constraints_at(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         out.array[:] = self.call("constraints", x.array_r)
 

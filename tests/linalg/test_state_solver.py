@@ -8,7 +8,7 @@ from support import WORLD
 from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONSTRAINTS, Counts, StateStructure
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.linalg.state.factors import factorization_options
+from pdeopt_fletcher.linalg.state.factors import factorization_options, is_redundant
 from pdeopt_fletcher.linalg.state.solver import StateSolver
 
 pytestmark = pytest.mark.ranks
@@ -80,7 +80,8 @@ def test_small_problems_are_never_spread_over_ranks_by_mumps():
         size = 8
 
     small = factorization_options(EightRanks, 513, 1, symmetric=False, native=True)
-    assert (small["pc_type"], small["redundant_pc_factor_mat_solver_type"]) == ("redundant", "petsc")
+    assert (is_redundant(EightRanks, 513, 1), small["pc_factor_mat_solver_type"]) == (True, "petsc")
+    assert not is_redundant(EightRanks, 10**6, 2)
     large = factorization_options(EightRanks, 10**6, 2, symmetric=True, native=False)
     assert (large["pc_type"], large["pc_factor_mat_solver_type"]) == ("cholesky", "mumps")
     assert factorization_options(MPI.COMM_SELF, 513, 1, symmetric=False, native=True)["pc_type"] == "lu"

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
 from mpi4py import MPI
 
 from pdeopt_fletcher import ControlProblem, PointObservations, Status, box_mesh, solve
@@ -79,7 +80,9 @@ class RandomProblem:
         self.problem = ControlProblem(objective=objective, residual=residual, state=u, control=z, observations=sensors)
 
         def matrix(form):
-            return exact(fem.assemble_matrix(fem.form(form)).to_dense())
+            assembled = assemble_matrix(fem.form(form))
+            assembled.assemble()
+            return exact(assembled[:, :])
 
         # The oracle shifts the state by the ambient value, which the exact operator does not feel.
         w, y, x = ufl.TrialFunction(V), ufl.TrialFunction(Z), ufl.TestFunction(Z)

@@ -2,7 +2,7 @@
 
     reach = |S| ((|S|ᵀ1) / r)        G = sign(diag J_u) √(w / reach)        F = −diag(1/r) Sᵀ G
 
-Then FᵀR F is about W, which is the matching of Pearson and Wathen, and −J_z F pushes each row of J_u away from singular.
+Then FᵀR F is about W, which is the matching of Pearson and Wathen, and −J_z F pushes each row away from singular.
 """
 
 import numpy as np

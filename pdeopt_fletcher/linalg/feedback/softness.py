@@ -9,7 +9,7 @@ from pdeopt_fletcher.linalg.feedback.loop import Loop
 
 
 def softness(loop: Loop) -> tuple[bool, bool]:
-    """Tell whether J_u is nearly singular on the smooth modes, such as constants, and whether it is singular. Collective."""
+    """Tell whether J_u is nearly singular on the smooth modes, and whether it is singular. Collective."""
     state, comm, sizes = loop.shared.state, loop.shared.workspace.comm, loop.curvature.row_sizes
     if state.smooth_modes is None:
         return False, False

@@ -8,7 +8,7 @@ import os
 from dataclasses import dataclass
 
 _CYCLE = 5.0  # a Krylov iteration with one multigrid cycle, for each nonzero of the matrix
-# By dimension, in powers of the top separator's size s: the factorisation in s³; a solve, and the factors' bytes, in s².
+# By dimension, in the top separator's size s: the factorisation in s³; a solve, and the factors' bytes, in s².
 _FACTORIZATION, _SOLVE, _BYTES = {2: 10.0, 3: 0.7}, {2: 200.0, 3: 17.0}, {2: 600.0, 3: 200.0}
 _P1_ROW = {2: 7, 3: 15}  # nonzeros
 _MEMORY_SHARE = 0.4

@@ -137,7 +137,7 @@ class PdePlant(Plant):
         self._limit_products(point)
 
     def _is_the_cause(self, iterate: Iterate) -> bool:
-        """Blame rejected steps on a gain that was closed for speed alone, or on an open loop that strays from the PDE."""
+        """Blame rejected steps on a loop that was closed for speed, or on an open one that strays from the PDE."""
         loop = iterate.point.loop
         if loop.closed:
             return self.scales["open_rate"] > 0
