@@ -85,7 +85,7 @@ def _new(comm: MPI.Intracomm, arguments: list[str]) -> None:
             if path.exists():
                 raise InputError("it exists already")
             files.require_folder(path.parent)
-            path.write_bytes(Path(__file__).with_name("template.py").read_bytes())
+            files.write_text(path, Path(__file__).with_name("template.py").read_text(encoding="utf-8"))
     say(f"Wrote {path}. Solve it with: python -m pdeopt_fletcher {path}")
 
 

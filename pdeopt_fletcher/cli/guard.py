@@ -52,7 +52,7 @@ def guarded[T](action: Callable[[], T], source: Path) -> T:
 def _explain(error: BaseException, source: Path) -> str:
     if isinstance(error, InputError):
         return str(error)
-    if isinstance(error, SyntaxError):
+    if isinstance(error, SyntaxError) and error.filename:
         return f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}"
     lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(source)]
     what = f"{type(error).__name__}: {error}" if isinstance(error, OSError) else describe(error)

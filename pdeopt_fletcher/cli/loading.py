@@ -11,6 +11,7 @@ import sys
 import types
 import typing
 from collections.abc import Callable
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from typing import Any
 
@@ -64,13 +65,14 @@ class ProblemFile:
         self.renamed: dict[str, str] = {}
 
     def _import(self, name: str, known: list[str]) -> types.ModuleType:
-        if self.path.suffix != ".py":
+        if self.path.suffix.lower() != ".py":
             hint = suggestion(name, [*known, "list", "new", "check", "reproduce"])
             hint = f"; did you mean '{name}.py'?" if Path(f"{name}.py").is_file() else hint
             raise InputError(f"unknown problem '{name}'{hint or '.'} Give a .py file, or one of: {', '.join(known)}")
         if not self.path.is_file():
             raise InputError(f"there is no problem file {name}")
-        specification = importlib.util.spec_from_file_location(_MODULE, self.path)
+        loader = SourceFileLoader(_MODULE, str(self.path))
+        specification = importlib.util.spec_from_file_location(_MODULE, self.path, loader=loader)
         assert specification is not None
         module = sys.modules[_MODULE] = importlib.util.module_from_spec(specification)
         if not self.is_built_in:

@@ -12,7 +12,7 @@ import numpy as np
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.mesh import shapes
-from pdeopt_fletcher.mesh.source import Block, Group, Source, normal_name, rows_by_value, tag_values
+from pdeopt_fletcher.mesh.source import Block, Group, Source, decode, normal_name, rows_by_value, tag_values
 
 _SUFFIXES = {
     "abaqus": ".inp",
@@ -58,6 +58,7 @@ _SHAPES = {
 }
 # Formats disagree on the order of these elements' nodes, and meshio passes on what it finds.
 _VTK_ONLY = ("hexahedron27", "line4", "triangle10", "quad16", "tetra20")
+_ALWAYS_TEXT = ("abaqus", "avsucd", "mdpa", "nastran", "netgen", "obj", "permas", "su2", "tecplot", "tetgen")
 _NO_TAGS = ("gmsh:geometrical", "vtkGhostType", "vtkOriginalCellIds")
 
 
@@ -74,20 +75,27 @@ def foreign_format(name: str, head: bytes) -> str | None:
 
 def parse_foreign(data: bytes, path: Path, kind: str) -> Source:
     """Parse the contents of a file, once unpacked, with meshio."""
-    if kind == "dolfin-xml" and not re.search(rb"<mesh[\s>]", data[:4096]):
+    if kind == "dolfin-xml" and not re.search(rb"<mesh[\s>]", data[:4096].replace(b"\0", b"")):
         raise InputError(
             "it is DOLFIN XML without a mesh. Cell tags are read from NAME_physical_region.xml beside the mesh; "
             "for facet tags, use the Gmsh file that it came from, or XDMF"
         )
+    if kind in _ALWAYS_TEXT:
+        data = decode(data).encode()
     with tempfile.TemporaryDirectory() as scratch:
         copy, result = _lay_out(Path(scratch), data, path, kind), Path(scratch, "result")
         seconds = 5 + sum(file.stat().st_size for file in Path(scratch).iterdir()) // 200_000
         script = Path(__file__).with_name("meshio_child.py")
-        command = [sys.executable, "-P", *map(str, (script, copy, kind, result, seconds))]
-        finished = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+        command = [sys.executable, "-P", "-Xutf8", *map(str, (script, copy, kind, result, seconds))]
+        # Abaqus files include others by relative paths.
+        finished = subprocess.run(command, cwd=path.parent, stdin=subprocess.DEVNULL, capture_output=True, check=False)
         mesh = "it is truncated or damaged" if finished.returncode else pickle.loads(result.read_bytes())
     if isinstance(mesh, str):
         raise InputError(f"it is not a Gmsh or XDMF mesh, and cannot be read as {kind}: {mesh}")
+    # meshio does not check this count.
+    declared = re.search(rb"NELEM=\s*(\d+)", data) if kind == "su2" else None
+    if declared and sum(len(nodes) for _, nodes in mesh["cells"]) < int(declared[1]):
+        raise InputError("the file is truncated: it has fewer elements than NELEM declares")
     return _source(mesh, kind)
 
 

@@ -13,6 +13,8 @@ MAX_INDEX = 2**31 - 1
 _MAX_CELLS_A_RANK = MAX_INDEX // 12
 # What a whole solve takes, by topological dimension.
 _BYTES_A_CELL = {1: 1500, 2: 1500, 3: 1000}
+# OpenBLAS maps this much when it is first called, and crashes if it cannot.
+_BLAS_BUFFER = 2**27
 
 
 def _usable_memory(comm: MPI.Intracomm) -> int:
@@ -40,7 +42,8 @@ def require_mesh_fits(cell_count: int, comm: MPI.Intracomm, *, dim: int = 3) -> 
     """
     if cell_count < 1:
         raise InputError(f"a mesh needs at least 1 cell, not {cell_count}")
-    on_nodes, mappable = _usable_memory(comm), comm.size * min(comm.allgather(free_address_space()))
+    on_nodes = _usable_memory(comm)
+    mappable = comm.size * max(0, min(comm.allgather(free_address_space())) - _BLAS_BUFFER)
     memory = min(on_nodes, mappable)
     room = "available memory" if on_nodes <= mappable else "memory left under ulimit -v or -d"
     by_memory = memory // _BYTES_A_CELL[dim]

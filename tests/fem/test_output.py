@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 from support import WORLD
 
 from pdeopt_fletcher import InputError, box_mesh
+from pdeopt_fletcher.fem import panels as sampling
 from pdeopt_fletcher.fem import vtk
 from pdeopt_fletcher.fem.output import Field, write_field_list, write_fields
 from pdeopt_fletcher.run.storage import picture
@@ -18,6 +19,11 @@ from pdeopt_fletcher.run.storage import picture
 pytestmark = pytest.mark.ranks
 
 VARIANT = basix.LagrangeVariant
+
+
+@pytest.fixture(autouse=True)
+def coarse_pictures(monkeypatch):
+    monkeypatch.setattr(sampling, "_SAMPLES", {1: 20, 2: 20})
 
 
 def written(folder, stem, name):

@@ -45,14 +45,17 @@ def test_numbers_become_tags(shared_path, suffix):
     np.testing.assert_allclose(middles(tagged, 2, tagged.facets(7)), [[0.333333, 0.333333, 0]])
 
 
-def test_named_sets_become_tags(tmp_path):
-    tagged = read_mesh(save(tmp_path / "solid.inp", cell_sets={"steel": [np.array([1])]}))
-    np.testing.assert_allclose(middles(tagged, 3, tagged.cells("steel")), [[0.5] * 3])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252"])
+def test_named_sets_become_tags(tmp_path, encoding):
+    path = save(tmp_path / "solid.inp", cell_sets={"steel": [np.array([1])]})
+    path.write_text(path.read_text().replace("steel", "béton"), encoding=encoding)
+    tagged = read_mesh(path)
+    np.testing.assert_allclose(middles(tagged, 3, tagged.cells("béton")), [[0.5] * 3])
 
 
 def test_dolfin_xml_compressed_and_with_its_regions_beside_it(tmp_path):
     packed = tmp_path / "solid.xml.gz"
-    packed.write_bytes(gzip.compress(save(tmp_path / "other.xml").read_bytes()))
+    packed.write_bytes(gzip.compress(save(tmp_path / "other.xml").read_text().encode("utf-16")))
     for name, dim, count in (("physical", 3, 2), ("facet", 2, 7)):
         entities = "".join(f'<entity index="{k}" value="{k + 5}"/>' for k in range(count))
         text = f'<dolfin><mesh_function type="uint" dim="{dim}" size="{count}">{entities}</mesh_function></dolfin>'
@@ -68,6 +71,12 @@ def test_a_truncated_file_is_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(InputError, match="cannot be read as dolfin-xml: it is truncated"):
         read_mesh(path)
+
+
+def test_su2_that_ends_between_two_elements_is_refused(tmp_path):
+    (tmp_path / "plate.su2").write_text("NDIME= 2\nNPOIN= 4\n0 0\n1 0\n1 1\n0 1\nNELEM= 2\n5 0 1 2\n")
+    with pytest.raises(InputError, match="truncated"):
+        read_mesh(tmp_path / "plate.su2")
 
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
