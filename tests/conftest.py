@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 import time
@@ -22,6 +23,11 @@ def shared_path(tmp_path):
     """A temporary folder that is the same on all ranks."""
     yield MPI.COMM_WORLD.bcast(tmp_path)
     MPI.COMM_WORLD.Barrier()
+
+
+def pytest_collection_finish():
+    # Each new problem collects garbage, which need not go through the libraries every time.
+    gc.freeze()
 
 
 def pytest_runtest_logreport(report):
