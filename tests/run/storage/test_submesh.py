@@ -12,7 +12,7 @@ from ufl import dx, grad, inner
 from pdeopt_fletcher import ControlProblem, InputError, box_mesh, solve
 from pdeopt_fletcher.fem.portable import export_fields, restore_fields
 
-pytestmark = [pytest.mark.ranks, pytest.mark.many_ranks]
+pytestmark = pytest.mark.ranks
 
 
 def half(comm):
@@ -45,6 +45,7 @@ def filled(domain, kind):
     return function
 
 
+@pytest.mark.many_ranks
 @pytest.mark.parametrize(
     ("make", "kind"),
     [
