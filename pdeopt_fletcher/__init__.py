@@ -13,8 +13,10 @@ from pdeopt_fletcher.version import __version__
 if TYPE_CHECKING:
     from pdeopt_fletcher.core.model import Counts
     from pdeopt_fletcher.core.status import Status
+    from pdeopt_fletcher.fem.constraint import Constraint
     from pdeopt_fletcher.fem.control_problem import ControlProblem
     from pdeopt_fletcher.fem.forward import boundary_dofs, solve_state
+    from pdeopt_fletcher.fem.integrals import integral
     from pdeopt_fletcher.fem.observations import PointObservations
     from pdeopt_fletcher.mesh import TaggedMesh, box_mesh, bundled_mesh, read_mesh
     from pdeopt_fletcher.nlp.problem import NonlinearProblem
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CheckReport",
+    "Constraint",
     "ControlProblem",
     "Counts",
     "InputError",
@@ -39,6 +42,7 @@ __all__ = [
     "bundled_mesh",
     "check_derivatives",
     "estimate_threshold",
+    "integral",
     "read_mesh",
     "solve",
     "solve_state",
@@ -46,6 +50,8 @@ __all__ = [
 
 _MODULES = {
     "run.checks": ("CheckReport", "check_derivatives"),
+    "fem.constraint": ("Constraint",),
+    "fem.integrals": ("integral",),
     "fem.control_problem": ("ControlProblem",),
     "fem.forward": ("boundary_dofs", "solve_state"),
     "mesh": ("TaggedMesh", "box_mesh", "bundled_mesh", "read_mesh"),

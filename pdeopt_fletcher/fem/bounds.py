@@ -1,27 +1,27 @@
-"""Bounds on controls, from numbers and Functions to one value for each dof."""
+"""Bounds on a field, from numbers and Functions to one value for each dof."""
 
+import math
 import numbers
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import basix
 import numpy as np
 from dolfinx import fem
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.parallel import anywhere, shared_errors
-from pdeopt_fletcher.fem.dofs import Numbering
+from pdeopt_fletcher.fem.components import components
 from pdeopt_fletcher.fem.rewriting import shares_values
-from pdeopt_fletcher.fem.statement import Statement
 
 type Bound = float | np.ndarray | fem.Constant | fem.Function | None
 type Pair = tuple[Bound, Bound]
 type Bounds = Pair | list[Pair | None] | None
 
 
-def pair_up(bounds: Bounds, count: int) -> list[Pair]:
-    """Return one (lower, upper) pair for each of `count` controls."""
-    if bounds is None:
+def pair_up(bounds: Bounds, count: int, role: str = "control") -> list[Pair]:
+    """Return one (lower, upper) pair for each of `count` controls or states."""
+    if bounds is None or (isinstance(bounds, list) and len(bounds) == count and all(b is None for b in bounds)):
         return [(None, None)] * count
     one_each = isinstance(bounds, list) and any(isinstance(entry, tuple | list) for entry in bounds)
     pairs = [entry or (None, None) for entry in bounds] if one_each else [bounds] * count
@@ -31,42 +31,32 @@ def pair_up(bounds: Bounds, count: int) -> list[Pair]:
         for pair in pairs
     ):
         raise InputError(
-            "bounds must be (lower, upper), each a number, a NumPy array of components, a Function or None, "
-            f"or a list of {count} such pairs, one for each control"
+            f"{'state_' * (role == 'state')}bounds must be (lower, upper), each a number, a NumPy array of components, "
+            f"a Function or None, or a list of {count} such pairs, one for each {role}"
         )
     return [(pair[0], pair[1]) for pair in pairs]  # type: ignore[index, misc]
 
 
-def nodal_bounds(
-    pairs: Sequence[Pair], statement: Statement, numbering: Numbering
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the lower and the upper bound of each control dof, or None if all are infinite. Collective."""
-    comm, unknowns = statement.comm, [statement.state, *statement.given.controls]
-    lower, upper = np.full(numbering.size, -np.inf), np.full(numbering.size, np.inf)
-    for index, ((low, high), control) in enumerate(zip(pairs, statement.controls, strict=True)):
-        if low is None and high is None:
-            continue
-        name, dofs, part = statement.control_name(index), numbering.kept[index], numbering.slices[index]
-        if any(shares_values(side, unknown) for side in (low, high) for unknown in unknowns):
-            raise InputError(
-                f"a bound on {name} is the state, a control or a part of one, but bounds are fixed data: "
-                "for the values it holds now, pass a copy"
-            )
-        lower[part] = _values(low, control, name, -np.inf)[dofs]
-        upper[part] = _values(high, control, name, np.inf)[dofs]
-        with shared_errors(comm, f"bad bounds on {name}"):
-            _check_order(lower[part], upper[part])
-    return (lower, upper) if anywhere(comm, np.isfinite(lower).any() or np.isfinite(upper).any()) else None
+def dof_bounds(
+    pair: Pair, field: fem.Function, name: str, unknowns: Sequence[fem.Function | fem.Constant]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lower and the upper bound of each local dof of a field. Collective."""
+    if any(shares_values(side, unknown) for side in pair for unknown in unknowns):
+        raise InputError(
+            f"a bound on {name} is the state, a control or a part of one, but bounds are fixed data: "
+            "for the values it holds now, pass a copy"
+        )
+    return _values(pair[0], field, name, -np.inf), _values(pair[1], field, name, np.inf)
 
 
-def warn_if_not_binding(control: fem.Function) -> None:
+def warn_if_not_binding(field: fem.Function, role: str) -> None:
     """Warn, on rank 0, if the function can leave bounds that its dofs respect."""
-    space = control.function_space
+    space = field.function_space
     if space.mesh.comm.rank == 0 and not _dofs_bound_function(space.ufl_element()):
         warnings.warn(
-            f"the bounds on the control '{control.name}' hold for its dofs, and with this element the "
+            f"the bounds on the {role} '{field.name}' hold for its dofs, and with this element the "
             "function can overshoot them between the nodes; use P1 or DG0 to bound it everywhere",
-            stacklevel=4,
+            skip_file_prefixes=(str(Path(__file__).parents[1]),),
         )
 
 
@@ -78,25 +68,46 @@ def _dofs_bound_function(element: basix.ufl._ElementBase) -> bool:
     return element.element_family == basix.ElementFamily.P and element.degree <= 1
 
 
-def _values(bound: Bound, control: fem.Function, name: str, missing: float) -> np.ndarray:
-    size = control.x.array.size
+def _values(bound: Bound, field: fem.Function, name: str, missing: float) -> np.ndarray:
+    space, size = field.function_space, field.x.array.size
     if isinstance(bound, fem.Function):
-        if bound.function_space == control.function_space:
+        if bound.function_space == space:
             return bound.x.array
-        if bound.function_space.mesh is not control.function_space.mesh or bound.ufl_shape != control.ufl_shape:
+        if bound.function_space.mesh is not space.mesh or bound.ufl_shape != field.ufl_shape:
             raise InputError(f"a bound on {name} must have its mesh and its shape")
-        interpolated = fem.Function(control.function_space)
-        interpolated.interpolate(bound)
-        return interpolated.x.array
+        return _interpolated(bound, space, missing)
     if isinstance(bound, fem.Constant | np.ndarray):
-        values = bound.value if isinstance(bound, fem.Constant) else bound
-        if values.size not in (1, control.function_space.dofmap.bs):
+        values = np.ravel(bound.value if isinstance(bound, fem.Constant) else bound)
+        if values.size in (1, space.dofmap.bs):
+            return np.resize(values, size).astype(float)
+        if values.size != math.prod(field.ufl_shape):
             raise InputError(f"a bound on {name} must be scalar or have its shape")
-        return np.resize(values.ravel(), size)
+        by_dof = np.full(size, missing)
+        for part in components(space):
+            wanted = np.unique(values[list(part.entries)])
+            if wanted.size > 1 or not (part.pointwise or np.isinf(wanted[0])):
+                raise InputError(f"a bound on {name} must be scalar: its element has no dofs for single components")
+            by_dof[part.dofs] = wanted[0]
+        return by_dof
     return np.full(size, missing if bound is None else bound, dtype=float)
 
 
-def _check_order(lower: np.ndarray, upper: np.ndarray) -> None:
+def _interpolated(bound: fem.Function, space: fem.FunctionSpace, missing: float) -> np.ndarray:
+    """Interpolate a bound. A dof has none if its value would draw on an infinite one."""
+    values, source = bound.x.array.copy(), fem.Function(bound.function_space, bound.x)
+    absent, images = values == missing, []
+    try:
+        for part in (np.where(absent, 0, values), absent):
+            source.x.array[:] = part
+            images.append(fem.Function(space))
+            images[-1].interpolate(source)
+    finally:
+        source.x.array[:] = values
+    return np.where(np.abs(images[1].x.array) > 1e-9, missing, images[0].x.array)
+
+
+def check_order(lower: np.ndarray, upper: np.ndarray) -> None:
+    """Check that some value lies between each pair of bounds."""
     if np.isnan(lower).any() or np.isnan(upper).any():
         raise InputError("a bound is NaN")
     crossed = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))

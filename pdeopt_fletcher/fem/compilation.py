@@ -1,5 +1,7 @@
 """Differentiating UFL forms, and compiling them."""
 
+from collections.abc import Sequence
+
 import ufl
 from dolfinx import fem, jit
 from mpi4py import MPI
@@ -24,6 +26,29 @@ def derive(form: ufl.Form, function: fem.Function, direction: ufl.core.expr.Expr
 def add(*forms: ufl.Form) -> ufl.Form:
     """Sum forms, any of which may be empty."""
     return ufl.Form([integral for form in forms for integral in form.integrals()])
+
+
+def _tags(form: ufl.Form) -> dict[str, object]:
+    return {t.integral_type(): t.subdomain_data() for t in form.integrals() if t.subdomain_data() is not None}
+
+
+def share_tags(form: ufl.Form) -> ufl.Form:
+    """Give every integral of a type the same tags, as DOLFINx reads those of the first alone."""
+    tags = _tags(form)
+    return ufl.Form([term.reconstruct(subdomain_data=tags.get(term.integral_type())) for term in form.integrals()])
+
+
+def merged(forms: Sequence[ufl.Form]) -> list[ufl.Form]:
+    """Sum forms as far as their tags agree, and leave out the empty ones."""
+    sums: list[ufl.Form] = []
+    for form in (form for form in forms if not form.empty()):
+        for k, known in enumerate(map(_tags, sums)):
+            if all(known.get(kind, tags) is tags for kind, tags in _tags(form).items()):
+                sums[k] = share_tags(add(sums[k], form))
+                break
+        else:
+            sums.append(form)
+    return sums
 
 
 def compile_form(comm: MPI.Intracomm, form: ufl.Form, name: str, *, diagonal: bool = False) -> fem.Form | None:

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import EllipsisType
 from typing import Any, Self
 
 import numpy as np
@@ -15,15 +16,19 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.model import Counts, Needs, Structure
+from pdeopt_fletcher.core.model import Counts, Duals, Needs, Structure
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.fem.bounds import Bounds, Pair, nodal_bounds, pair_up, warn_if_not_binding
+from pdeopt_fletcher.fem.bounds import Bounds, Pair, pair_up, warn_if_not_binding
+from pdeopt_fletcher.fem.box import Box
+from pdeopt_fletcher.fem.constraint import Constraint
 from pdeopt_fletcher.fem.discrete import DiscreteProblem
-from pdeopt_fletcher.fem.linearization import Discretization
+from pdeopt_fletcher.fem.discretization import Discretization
+from pdeopt_fletcher.fem.integrals import Scalar
 from pdeopt_fletcher.fem.observations import PointObservations
-from pdeopt_fletcher.fem.output import write_fields
+from pdeopt_fletcher.fem.output import named_fields, write_field_list
 from pdeopt_fletcher.fem.portable import export_fields, restore_fields
-from pdeopt_fletcher.fem.statement import Control, Given, Residual, Statement, listed
+from pdeopt_fletcher.fem.residual import Residual
+from pdeopt_fletcher.fem.statement import Control, Given, Statement, listed
 from pdeopt_fletcher.fem.terms import faulty_terms
 
 _built = itertools.count()
@@ -39,6 +44,14 @@ def _collect_earlier_problems() -> None:
         gc.collect()
 
 
+def _copied(value: object) -> Any:
+    return list(value) if isinstance(value, list | tuple) else value
+
+
+def _has_side(bounds: object) -> bool:
+    return any(side is not None for pair in listed(bounds) for side in listed(pair))
+
+
 class ControlProblem:
     """Minimise an objective over a state and a control that satisfy a PDE. Collective.
 
@@ -47,21 +60,28 @@ class ControlProblem:
     the mesh's coordinates are read anew. So one problem serves a parameter study.
 
     Args:
-        objective: A scalar form. It may be None if there are observations.
+        objective: A scalar form, or a function of `integral`s. It may be None if there are observations.
         residual: The weak form of the PDE, linear in a test function from the state's space.
-            `F == 0` does too, as do `a == L` and `a - L` with a trial function for the state.
-        state: Holds the start and receives the solution.
+            `F == 0` does too, as do `a == L` and `a - L` with a trial function for the state. For a list of
+            states it is over a `ufl.MixedFunctionSpace`, or a list with one form for each.
+        state: A Function or a list of them, which hold the start and receive the solution.
         control: A Function, a Constant or a list of them, which hold the start and receive the solution.
         bcs: Dirichlet conditions on the state. Where they overlap, the last one holds.
+            A control may be the value of one.
         bounds: `(lower, upper)` for all controls, or a list with one pair for each.
             A bound is a number, a Constant, a Function or None.
+        state_bounds: The same for the states. A Function with ±inf limits a region or one field.
+        constraints: Limits on scalars, each a `Constraint`.
         observations: Point misfits that are added to the objective.
         linear_constraints: Pairs `(form, value)` of a scalar form that is affine in the controls
-            and the value it keeps at every iterate.
+            and its value. With no bounds or other constraints, every iterate keeps it.
 
     Attributes:
         controls: The controls, as a list.
-        multiplier: After a solve, the y of the Lagrangian f − yᵀc, as a Function like the state.
+        multiplier: After a solve, the y of the Lagrangian f − yᵀc, as a Function like the state, or a list.
+        bound_multipliers: After a solve, a Function for each control, or None if it has no bounds. It is a
+            density on the measure that the control acts on: positive at a lower bound, negative at an upper one.
+        state_bound_multipliers: The same for each state.
 
     Raises:
         InputError: On all ranks, if the problem is not well formed.
@@ -72,21 +92,27 @@ class ControlProblem:
     def __init__(
         self,
         *,
-        objective: ufl.Form | None,
+        objective: Scalar | None,
         residual: Residual,
-        state: fem.Function,
+        state: fem.Function | Sequence[fem.Function],
         control: Control | Sequence[Control],
         bcs: fem.DirichletBC | Sequence[fem.DirichletBC] | None = None,
         bounds: Bounds = None,
+        state_bounds: Bounds = None,
+        constraints: Constraint | Sequence[Constraint] | None = None,
         observations: PointObservations | Sequence[PointObservations] | None = None,
         linear_constraints: Sequence[tuple[ufl.Form, float]] = (),
     ) -> None:
-        self.objective, self.residual, self.state = objective, residual, state
+        self.objective = objective
+        self.residual: Any = _copied(residual)
+        self.state: Any = _copied(state)
         self.controls, self.bcs, self.observations = listed(control), listed(bcs), listed(observations)
-        self.linear_constraints = listed(linear_constraints)
+        self.constraints, self.linear_constraints = listed(constraints), listed(linear_constraints)
+        self._bounds: list[Any] = []
+        self._state_bounds: list[Any] = listed(state_bounds)
         self._discrete: DiscreteProblem | None = None
         self._discretize()
-        self.bounds = bounds
+        self._set_bounds(bounds, state_bounds)
 
     @property
     def control(self) -> Control | list[Control]:
@@ -101,8 +127,8 @@ class ControlProblem:
     @property
     def mesh(self) -> Mesh:
         """The state's mesh."""
-        state = self.state if isinstance(self.state, fem.Function) else self.multiplier
-        return state.function_space.mesh
+        states = [state for state in listed(self.state) if isinstance(state, fem.Function)]
+        return (states or listed(self.multiplier))[0].function_space.mesh
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -120,14 +146,32 @@ class ControlProblem:
 
     @bounds.setter
     def bounds(self, bounds: Bounds) -> None:
-        given, statement = self._given(), self._problem.statement
-        pairs = pair_up(bounds, len(given.controls))
-        if statement.stands_for(given):  # otherwise the next solve checks them
-            nodal_bounds(pairs, statement, self.discretization.controls)
-        for control, pair in zip(given.controls, pairs, strict=True):
-            if isinstance(control, fem.Function) and any(side is not None for side in pair):
-                warn_if_not_binding(control)
-        self._bounds: list[Any] = pairs
+        self._set_bounds(bounds, ...)
+
+    @property
+    def state_bounds(self) -> Bounds:
+        """One `(lower, upper)` pair for each state. Setting it is collective."""
+        return self._state_bounds
+
+    @state_bounds.setter
+    def state_bounds(self, bounds: Bounds) -> None:
+        self._set_bounds(..., bounds)
+
+    def _set_bounds(self, on_controls: Bounds | EllipsisType, on_states: Bounds | EllipsisType) -> None:
+        """Check and keep new bounds. An ellipsis leaves those as they are."""
+        given, problem = self._given(), self._problem
+        roles = {"state": (listed(given.state), on_states), "control": (given.controls, on_controls)}
+        new = {
+            role: pair_up(bounds, len(fields), role) for role, (fields, bounds) in roles.items() if bounds is not ...
+        }
+        if problem.statement.stands_for(given):  # otherwise the next solve checks them
+            pairs = [new.get(role) or pair_up(None, len(fields)) for role, (fields, _) in roles.items()]
+            Box(pairs[0] + pairs[1], problem.statement, problem.unknowns)
+        for role, each in new.items():
+            for field, pair in zip(roles[role][0], each, strict=True):
+                if isinstance(field, fem.Function) and _has_side(pair):
+                    warn_if_not_binding(field, role)
+        self._bounds, self._state_bounds = new.get("control", self._bounds), new.get("state", self._state_bounds)
 
     @property
     def discretization(self) -> Discretization:
@@ -151,23 +195,44 @@ class ControlProblem:
         return self._discrete
 
     def _given(self) -> Given:
-        lists = map(listed, (self.controls, self.bcs, self.observations, self.linear_constraints))
-        return Given(self.objective, self.residual, self.state, *lists)
+        return Given(
+            self.objective,
+            _copied(self.residual),
+            _copied(self.state),
+            controls=listed(self.controls),
+            bcs=listed(self.bcs),
+            observations=listed(self.observations),
+            linear_constraints=listed(self.linear_constraints),
+            constraints=listed(self.constraints),
+            bounds_state=_has_side(self._state_bounds),
+        )
 
     def _discretize(self) -> None:
         _collect_earlier_problems()
         earlier, self._discrete = self._discrete, DiscreteProblem(Statement(self._given()))
-        space = self.state.function_space
-        if earlier is None or earlier.statement.state.function_space is not space:
-            self.multiplier = fem.Function(space, name="multiplier")
+        statement = self._discrete.statement
+        known = {} if earlier is None else dict(enumerate(listed(self.multiplier)))
+        multipliers = [
+            known[k]
+            if k in known and known[k].function_space is state.function_space
+            else fem.Function(state.function_space, name="multiplier" + str(k) * (len(statement.states) > 1))
+            for k, state in enumerate(statement.states)
+        ]
+        self.multiplier: Any = multipliers if isinstance(statement.given.state, list) else multipliers[0]
+        self._store_duals(None)
 
     def _follow_edits(self) -> None:
         if not self._problem.statement.stands_for(self._given()):
             self._discretize()
 
     def _pairs(self) -> list[Pair]:
-        unbounded = all(pair is None or all(side is None for side in listed(pair)) for pair in self._bounds)
-        return pair_up(None if unbounded else self._bounds, len(self._problem.statement.controls))
+        statement = self._problem.statement
+        roles = (("state", self._state_bounds, statement.states), ("control", self._bounds, statement.controls))
+        return [
+            pair
+            for role, bounds, fields in roles
+            for pair in pair_up(bounds if _has_side(bounds) else None, len(fields), role)
+        ]
 
     # The mathematics, as in pdeopt_fletcher.core.model. Every use of it begins with `structure`.
 
@@ -179,7 +244,7 @@ class ControlProblem:
         return self._problem.objective_at(x)
 
     def limits_at(self, x: PETSc.Vec) -> np.ndarray:
-        return np.empty(0)
+        return self._problem.limits_at(x.array_r)
 
     def constraints_at(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         self._problem.constraints_at(x, out)
@@ -203,26 +268,46 @@ class ControlProblem:
                 field.x.array[:] = values
 
     def fields(self) -> dict[str, slice]:
-        controls = self._problem.statement.controls
-        names = ["the control"] if len(controls) == 1 else [f"control {k} ({z.name})" for k, z in enumerate(controls)]
-        return dict(zip(["the state", *names], self._problem.slices, strict=True))
+        statement, names = self._problem.statement, []
+        for role, fields in (("state", statement.states), ("control", statement.controls)):
+            names += [f"the {role}"] if len(fields) == 1 else [f"{role} {k} ({f.name})" for k, f in enumerate(fields)]
+        return dict(zip(names, self._problem.unknowns.slices, strict=True))
 
     def components(self) -> list[np.ndarray]:
         return [places for field in self._problem.components for places in field]
 
-    def faulty_terms(self, of_objective: bool, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
-        problem, forms = self.discretization, self.discretization.forms
-        problem.states.load(y.array_r, [forms.multiplier])
-        form = forms.objective_ufl if of_objective else forms.weighted_residual
-        return faulty_terms(problem, form, degree, x.array_r, s.array_r)
+    def faulty_terms(self, of: int | None, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
+        problem, statement = self.discretization, self._problem.statement
+        problem.unknowns.states.load(y.array_r, problem.forms.multipliers)
+        if of is None:
+            forms = problem.forms.weighted_residual
+        else:
+            forms = [statement.objective] if of == 0 else []
+            forms += [form for outer in statement.functionals.outers[of : of + 1] for form in statement.forms_of(outer)]
+        return [term for form in forms for term in faulty_terms(problem, form, degree, x.array_r, s.array_r)]
 
-    def store(self, x: np.ndarray, y: np.ndarray | None = None) -> tuple[None, fem.Function]:
-        problem = self.discretization
-        problem.load(x, problem.forms.fields)
-        self._problem.statement.write_constants()
+    def store(self, x: np.ndarray, y: np.ndarray | None = None, duals: Duals | None = None) -> tuple[None, Any]:
+        problem = self._problem
+        problem.discretization.load(x)
+        problem.statement.write_constants()
+        if constraints := problem.statement.given.constraints:
+            for constraint, value in zip(constraints, problem.limits_at(x).tolist(), strict=False):
+                constraint.value = value
         if y is not None:
-            problem.states.load(y, [self.multiplier])
+            problem.unknowns.states.load(y, listed(self.multiplier))
+        if y is not None or duals is not None:
+            self._store_duals(duals)
         return None, self.multiplier
+
+    def _store_duals(self, duals: Duals | None) -> None:
+        problem, statement = self._problem, self._problem.statement
+        for k, constraint in enumerate(statement.given.constraints):
+            constraint.multiplier = None if duals is None else float(duals.limits[k])
+        densities: list[fem.Function | None] = [None] * len(statement.fields)
+        if duals is not None and problem.box is not None:
+            densities = problem.box.multipliers(duals.bounds, problem.masses)
+        self.state_bound_multipliers = densities[: len(statement.states)]
+        self.bound_multipliers = densities[len(statement.states) :]
 
     def export(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self.store(x)
@@ -231,8 +316,12 @@ class ControlProblem:
     def restore(self, records: Callable[[], Any]) -> np.ndarray:
         copies = [fem.Function(field.function_space) for field in self.discretization.forms.fields]
         restore_fields(copies, records)
-        return self._problem.read(copies)
+        return self._problem.unknowns.read(copies)
 
     def write_fields(self, folder: Path) -> list[Any]:
-        forms = self.discretization.forms
-        return write_fields(folder, forms.state, forms.controls, self.discretization.controls.kept, self.multiplier)
+        statement, kept = self._problem.statement, self._problem.unknowns.controls.kept
+        fields = named_fields("state", statement.states) + named_fields("control", statement.controls, kept)
+        fields += named_fields("multiplier", listed(self.multiplier))
+        fields += named_fields("state_bound_multiplier", self.state_bound_multipliers)
+        fields += named_fields("bound_multiplier", self.bound_multipliers, kept)
+        return write_field_list(folder, fields)

@@ -6,6 +6,8 @@ import numpy as np
 from dolfinx import fem, la
 from mpi4py import MPI
 
+type VectorForm = Sequence[Sequence[fem.Form]]  # for each space, the terms of a linear form on it
+
 
 def owned_size(space: fem.FunctionSpace) -> int:
     """Return the number of scalar dofs that this rank owns."""
@@ -17,6 +19,7 @@ class Numbering:
 
     Attributes:
         size: How many of them this rank owns.
+        first: The number of the first of those.
         slices: Where each space lies in the local part of a vector.
         global_indices: For each space, the number of every local dof, ghosts included; −1 if left out.
     """
@@ -29,7 +32,7 @@ class Numbering:
         sizes = comm.allgather(self.size)
         self.global_size: int = sum(sizes)
         self.buffers = [la.vector(space.dofmap.index_map, space.dofmap.index_map_bs) for space in spaces]
-        first = sum(sizes[: comm.rank])
+        first = self.first = sum(sizes[: comm.rank])
         self.scatter(np.arange(first + 1, first + self.size + 1, dtype=float), self.buffers)
         self.global_indices = [buffer.array.astype(np.int64) - 1 for buffer in self.buffers]
 
@@ -47,16 +50,31 @@ class Numbering:
         """Return the kept dofs of one Function for each space."""
         return np.concatenate([f.x.array[dofs] for f, dofs in zip(functions, self.kept, strict=True)])
 
-    def assemble(self, forms: Sequence[fem.Form | None], out: np.ndarray) -> None:
-        """Assemble one linear form for each space into the local part of a vector. Collective."""
-        for form, buffer, dofs, part in zip(forms, self.buffers, self.kept, self.slices, strict=True):
-            if form is None:
-                out[part] = 0
-                continue
+    def assemble(self, forms: VectorForm, out: np.ndarray) -> None:
+        """Assemble linear forms into the local part of a vector. `buffers` keeps all owned dofs. Collective."""
+        for index, (terms, buffer, part) in enumerate(zip(forms, self.buffers, self.slices, strict=True)):
             buffer.array[:] = 0
-            fem.assemble_vector(buffer.array, form)
-            buffer.scatter_reverse(la.InsertMode.add)
-            out[part] = buffer.array[dofs]
+            for form in terms:
+                fem.assemble_vector(buffer.array, form)
+            out[part] = self.collect(index) if terms else 0
+
+    def collect(self, index: int) -> np.ndarray:
+        """Add the ghosts of one buffer to their owners, and return its kept dofs. Collective."""
+        self.buffers[index].scatter_reverse(la.InsertMode.add)
+        return self.buffers[index].array[self.kept[index]]
+
+
+def number_states(states: Sequence[fem.Function], conditions: Sequence[Sequence[fem.DirichletBC]]) -> Numbering:
+    """Number the dofs that the conditions on each state leave free. Collective."""
+    spaces = [state.function_space for state in states]
+    return Numbering(spaces[0].mesh.comm, spaces, list(map(free_dofs, spaces, conditions)))
+
+
+def set_conditions(states: Sequence[fem.Function], conditions: Sequence[Sequence[fem.DirichletBC]]) -> None:
+    """Write the Dirichlet values into each state."""
+    for state, bcs in zip(states, conditions, strict=True):
+        for bc in bcs:
+            bc.set(state.x.array)
 
 
 def free_dofs(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:

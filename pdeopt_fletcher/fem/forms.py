@@ -1,6 +1,6 @@
-"""Every derivative that the solver uses, derived from the objective and the residual."""
+"""Every derivative that the solver uses, derived from the objective, the integrals and the residual."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,15 +8,16 @@ import ufl
 from dolfinx import fem
 
 from pdeopt_fletcher.core.model import Needs
-from pdeopt_fletcher.fem.compilation import add, compile_form, derive
+from pdeopt_fletcher.fem.compilation import add, compile_form, derive, merged
+from pdeopt_fletcher.fem.dofs import VectorForm
 
 type Fields = Sequence[fem.Function]
-type VectorForm = list[fem.Form | None]
+type Rows = list[list[ufl.Form]]  # for each field, the terms of a linear form on it
 
 
 @dataclass(frozen=True)
 class Block:
-    """A bilinear form, and which of the state or the controls its rows and columns belong to."""
+    """A bilinear form, and the fields that its rows and columns belong to."""
 
     row: int
     column: int
@@ -35,117 +36,187 @@ class MatrixForm:
     depends_on_state: bool
     depends_on_controls: bool
     has_multiplier: bool
+    has_varying_weight: bool
 
     @property
     def constant(self) -> bool:
         """Whether it is the same at every point."""
-        return not (self.depends_on_state or self.depends_on_controls or self.has_multiplier)
+        return not (self.depends_on_state or self.depends_on_controls or self.has_multiplier or self.has_varying_weight)
 
 
 class Forms:
     """The forms of one problem, from those of a `Statement`. Each is compiled on first use, which is collective.
 
+    In second derivatives, f is the objective plus the weighted integrals.
+
+    Args:
+        objective: A scalar form, which may be empty.
+        residual: The equations of each state.
+        states: The states.
+        controls: The controls.
+        integrals: Further scalar forms.
+        varying: The indices of those whose weights change during a solve.
+        tied: The indices of the states that have some dofs among the controls.
+
     Attributes:
-        fields: The state, then the controls.
-        multiplier: Stands for y or w in the forms that have one.
+        fields: The states, then the controls.
+        multipliers: Stand for y or w in the forms that have one, state by state.
         direction: Stands for s in products, field by field.
+        weights: One Constant for each integral.
     """
 
-    def __init__(self, objective: ufl.Form, residual: ufl.Form, state: fem.Function, controls: Fields) -> None:
-        self.comm = state.function_space.mesh.comm
-        self.state, self.controls = state, list(controls)
-        self.fields = [state, *controls]
-        self.objective_ufl, self.residual_ufl = objective, residual
-        self.objective = compile_form(self.comm, self.objective_ufl, "the objective")
-        self.residual = compile_form(self.comm, self.residual_ufl, "the residual")
-        self.multiplier = fem.Function(state.function_space)
+    def __init__(
+        self,
+        objective: ufl.Form,
+        residual: Sequence[ufl.Form],
+        states: Fields,
+        controls: Fields,
+        *,
+        integrals: Sequence[ufl.Form] = (),
+        varying: Collection[int] = (),
+        tied: Collection[int] = (),
+    ) -> None:
+        mesh = states[0].function_space.mesh
+        self.comm = mesh.comm
+        self.states, self.controls, self.fields = list(states), list(controls), [*states, *controls]
+        self._sides = {False: [*range(len(states))], True: [*sorted(tied), *range(len(states), len(self.fields))]}
+        self.objective_ufl, self.residual_ufl, self.integrals_ufl = objective, list(residual), list(integrals)
+        self.objective = compile_form(self.comm, objective, "the objective")
+        self.integrals = [compile_form(self.comm, form, "an integral") for form in integrals]
+        self._equations = [[row] for row in residual]
+        self.residual = self._vector(self._equations, "the residual")
+        self.multipliers = [fem.Function(state.function_space) for state in states]
         self.direction = [fem.Function(field.function_space) for field in self.fields]
-        self.weighted_residual = ufl.replace(self.residual_ufl, {residual.arguments()[0]: self.multiplier})
-        self._objective_gradient = self._gradient(self.objective_ufl)
+        self.weights = [fem.Constant(mesh, 0.0) for _ in integrals]
+        self._varying = {self.weights[k] for k in varying}
+        self.weighted_residual = merged(
+            [ufl.replace(row, {row.arguments()[0]: y}) for row, y in zip(residual, self.multipliers, strict=True)]
+        )
+        weighted = [weight * form for weight, form in zip(self.weights, integrals, strict=True)]
+        self._objective_gradient = self._gradient([objective, *weighted])
         self._adjoint = self._gradient(self.weighted_residual)
 
     def compile(self, needs: Needs) -> None:
         """Compile all that a solve will use, so that nothing is compiled inside an iteration."""
-        names = ["gradient", "state_jacobian", "control_jacobian", "state_hessian", "regularizer", "curvature_action"]
+        names = ["gradient", "integral_gradients", "state_jacobian", "control_jacobian"]
+        names += ["state_hessian", "regularizer", "curvature_action"]
         names += ["hessian_blocks"] if needs.assembled else ["jacobian_action", "adjoint_action", "hessian_action"]
         if needs.curvature_rows:
             names.append("curvature_rows_action")
         for name in names:
             getattr(self, name)
 
-    def _gradient(self, form: ufl.Form) -> list[ufl.Form]:
-        return [derive(form, field) for field in self.fields]
+    def _gradient(self, terms: Sequence[ufl.Form]) -> Rows:
+        return [[derive(form, field) for form in terms] for field in self.fields]
+
+    def compiled_gradient(self, form: ufl.Form, name: str) -> VectorForm:
+        """Compile the gradient of a scalar form."""
+        return self._vector(self._gradient([form]), name)
 
     def along(self, form: ufl.Form, direction: Fields) -> ufl.Form:
         """Differentiate a form in all fields along a direction."""
         return add(*(derive(form, field, step) for field, step in zip(self.fields, direction, strict=True)))
 
-    def _vector(self, forms: Sequence[ufl.Form], name: str) -> VectorForm:
-        return [compile_form(self.comm, form, name) for form in forms]
+    def _rows_along(self, rows: Rows, direction: Fields) -> Rows:
+        return [[self.along(form, direction) for form in row] for row in rows]
 
-    def _matrix(self, name: str, rows: Sequence[ufl.Form], on_controls: tuple[bool, bool]) -> MatrixForm:
-        columns = self.controls if on_controls[1] else [self.state]
-        blocks, coefficients = [], set()
-        for i, row in enumerate(rows):
-            for j, column in enumerate(columns):
-                block = derive(row, column)
-                coefficients.update(block.coefficients())
-                if compiled := compile_form(self.comm, block, name):
-                    spaces = [argument.ufl_function_space() for argument in block.arguments()]
-                    measures = {
-                        (term.integral_type(), term.subdomain_id(), id(term.subdomain_data()))
-                        for term in block.integrals()
-                    }
-                    sparsity = (*map(id, spaces), frozenset(measures))
-                    blocks.append(Block(i, j, compiled, any(V.dofmap.bs > 1 for V in spaces), sparsity))
+    def _vector(self, rows: Rows, name: str) -> VectorForm:
+        return [[compile_form(self.comm, form, name) for form in merged(row)] for row in rows]
+
+    def _second(self, rows: Rows, on_controls: tuple[bool, bool]) -> list[tuple[int, int, ufl.Form]]:
+        first, second = (self._sides[side] for side in on_controls)
+        blocks = ((i, j, merged([derive(form, self.fields[j]) for form in rows[i]])) for i in first for j in second)
+        return [(i, j, form) for i, j, terms in blocks for form in terms]
+
+    def _matrix(self, name: str, rows: Rows, on_controls: tuple[bool, bool]) -> MatrixForm:
+        blocks = []
+        present: set[object] = set()
+        for i, j, block in self._second(rows, on_controls):
+            present.update(block.coefficients(), block.constants())
+            spaces = [argument.ufl_function_space() for argument in block.arguments()]
+            measures = {
+                (term.integral_type(), term.subdomain_id(), id(term.subdomain_data())) for term in block.integrals()
+            }
+            sparsity = (*map(id, spaces), frozenset(measures))
+            compiled = compile_form(self.comm, block, name)
+            blocks.append(Block(i, j, compiled, any(V.dofmap.bs > 1 for V in spaces), sparsity))
         return MatrixForm(
             name,
             blocks,
             on_controls,
-            depends_on_state=self.state in coefficients,
-            depends_on_controls=not coefficients.isdisjoint(self.controls),
-            has_multiplier=self.multiplier in coefficients,
+            depends_on_state=not present.isdisjoint(self.states),
+            depends_on_controls=self.has_controls(present),
+            has_multiplier=not present.isdisjoint(self.multipliers),
+            has_varying_weight=not present.isdisjoint(self._varying),
         )
 
-    def _is_affine(self, forms: Sequence[ufl.Form], fields: Fields) -> bool:
-        return all(
-            set(derive(form, field).coefficients()).isdisjoint(self.fields) for form in forms for field in fields
-        )
+    def has_controls(self, functions: Collection[object]) -> bool:
+        """Tell whether some of the Functions have dofs among the controls."""
+        return not set(functions).isdisjoint(self.fields[k] for k in self._sides[True])
+
+    def degree(self, form: ufl.Form) -> int:
+        """Return 1 for a form that is affine in all fields together, 2 for a quadratic one, and otherwise 3."""
+        derivatives = [derive(form, field) for field in self.fields]
+        if self._lack_fields(derivatives):
+            return 1
+        return 2 if self._lack_fields([derive(each, field) for each in derivatives for field in self.fields]) else 3
+
+    def _lack_fields(self, forms: Sequence[ufl.Form]) -> bool:
+        return all(set(form.coefficients()).isdisjoint(self.fields) for form in forms)
 
     @cached_property
     def linear(self) -> bool:
         """Whether the residual is affine in all fields together."""
-        return self._is_affine([self.residual_ufl], self.fields)
+        return self._lack_fields([derive(row, field) for row in self.residual_ufl for field in self.fields])
 
     @cached_property
     def quadratic(self) -> bool:
-        """Whether the residual is affine and the objective quadratic."""
-        return self.linear and self._is_affine(self._objective_gradient, self.fields)
+        """Whether the residual is affine and the objective's form quadratic."""
+        return self.linear and self.degree(self.objective_ufl) <= 2
+
+    @cached_property
+    def integral_degrees(self) -> list[int]:
+        """The `degree` of each integral."""
+        return [self.degree(form) for form in self.integrals_ufl]
+
+    @cached_property
+    def separable(self) -> bool:
+        """Whether no form of f has a second derivative between the state and the controls."""
+        return not self._second(self._objective_gradient, (False, True))
 
     @cached_property
     def gradient(self) -> VectorForm:
-        """∇f."""
-        return self._vector(self._objective_gradient, "the objective's gradient")
+        """The gradient of the objective's form."""
+        return self._vector([row[:1] for row in self._objective_gradient], "the objective's gradient")
+
+    @cached_property
+    def integral_gradients(self) -> list[VectorForm]:
+        """The gradient of each integral."""
+        return [self.compiled_gradient(form, "an integral's gradient") for form in self.integrals_ufl]
 
     @cached_property
     def state_jacobian(self) -> MatrixForm:
         """J_u."""
-        return self._matrix("the residual's derivative in the state", [self.residual_ufl], (False, False))
+        return self._matrix("the residual's derivative in the state", self._equations, (False, False))
 
     @cached_property
     def control_jacobian(self) -> MatrixForm:
         """J_z."""
-        return self._matrix("the residual's derivative in the control", [self.residual_ufl], (False, True))
+        return self._matrix("the residual's derivative in the control", self._equations, (False, True))
+
+    def _objective_block(self, on_controls: tuple[bool, bool]) -> MatrixForm:
+        name = "the objective's or a constraint's" if self._varying else "the objective's"
+        return self._matrix(f"{name} second derivative", self._objective_gradient, on_controls)
 
     @cached_property
     def regularizer(self) -> MatrixForm:
         """The control block of ∇²f."""
-        return self._matrix("the objective's second derivative", self._objective_gradient[1:], (True, True))
+        return self._objective_block((True, True))
 
     @cached_property
     def state_hessian(self) -> MatrixForm:
         """The state block of ∇²f."""
-        return self._matrix("the objective's second derivative", self._objective_gradient[:1], (False, False))
+        return self._objective_block((False, False))
 
     @cached_property
     def hessian_blocks(self) -> list[MatrixForm]:
@@ -153,20 +224,15 @@ class Forms:
 
         The objective's terms are kept apart from the residual's, as they seldom change.
         """
-        of_objective, of_residual = "the objective's second derivative", "the residual's second derivative"
-        blocks = [
-            self.state_hessian,
-            self._matrix(of_objective, self._objective_gradient[:1], (False, True)),
-            self._matrix(of_residual, self._adjoint[:1], (False, False)),
-            self._matrix(of_residual, self._adjoint[:1], (False, True)),
-            self._matrix(of_residual, self._adjoint[1:], (True, True)),
-        ]
+        blocks = [self.state_hessian, self._objective_block((False, True))]
+        for sides in ((False, False), (False, True), (True, True)):
+            blocks.append(self._matrix("the residual's second derivative", self._adjoint, sides))
         return [block for block in blocks if block.blocks]
 
     @cached_property
     def jacobian_action(self) -> VectorForm:
         """J s."""
-        return self._vector([self.along(self.residual_ufl, self.direction)], "the residual's derivative")
+        return self._vector(self._rows_along(self._equations, self.direction), "the residual's derivative")
 
     @cached_property
     def adjoint_action(self) -> VectorForm:
@@ -176,14 +242,13 @@ class Forms:
     @cached_property
     def hessian_action(self) -> VectorForm:
         """H s, for the multiplier −y."""
-        rows = [add(*pair) for pair in zip(self._objective_gradient, self._adjoint, strict=True)]
-        return self._vector([self.along(row, self.direction) for row in rows], "the Lagrangian's Hessian")
+        rows = [first + second for first, second in zip(self._objective_gradient, self._adjoint, strict=True)]
+        return self._vector(self._rows_along(rows, self.direction), "the Lagrangian's Hessian")
 
     @cached_property
     def curvature_action(self) -> VectorForm:
         """T(w) s."""
-        rows = [self.along(row, self.direction) for row in self._adjoint]
-        return self._vector(rows, "the residual's second derivative")
+        return self._vector(self._rows_along(self._adjoint, self.direction), "the residual's second derivative")
 
     @cached_property
     def second_direction(self) -> Fields:
@@ -193,5 +258,5 @@ class Forms:
     @cached_property
     def curvature_rows_action(self) -> VectorForm:
         """S(a) s."""
-        twice = self.along(self.along(self.residual_ufl, self.second_direction), self.direction)
-        return self._vector([twice], "the residual's second derivative")
+        twice = self._rows_along(self._rows_along(self._equations, self.second_direction), self.direction)
+        return self._vector(twice, "the residual's second derivative")

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
-from pdeopt_fletcher.fem.linearization import Discretization
+from pdeopt_fletcher.fem.discretization import Discretization
 
 # The long steps get past round-off and past any flat stretch of the residual.
 _STEPS = (1e-2, 1e3, -1e3, 1e30, -1e30)
@@ -46,7 +46,7 @@ class Influence:
             return self._residual_at(moved) - self._residual
 
     def _residual_at(self, x: np.ndarray) -> np.ndarray:
-        problem, out = self._problem, np.empty(self._problem.states.size)
-        problem.load(x, problem.forms.fields)
-        problem.states.assemble([problem.forms.residual], out)
+        problem, out = self._problem, np.empty(self._problem.unknowns.split)
+        problem.load(x)
+        problem.unknowns.states.assemble(problem.forms.residual, out)
         return out

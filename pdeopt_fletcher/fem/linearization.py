@@ -1,43 +1,17 @@
 """The derivatives of a UFL problem at one point, as sparse matrices or as form actions."""
 
-import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-
 import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Counts, Needs, StateLinearization
 from pdeopt_fletcher.core.parallel import anywhere
 from pdeopt_fletcher.core.profiling import ASSEMBLY
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.fem.dofs import Numbering
-from pdeopt_fletcher.fem.forms import Forms, MatrixForm, VectorForm
+from pdeopt_fletcher.fem.discretization import Discretization
+from pdeopt_fletcher.fem.forms import MatrixForm
+from pdeopt_fletcher.fem.functionals import Expansion
 from pdeopt_fletcher.fem.matrices import Assembler
-from pdeopt_fletcher.fem.observations import PointMisfit
 from pdeopt_fletcher.linalg.entries import absolute_row_sums
-
-
-@dataclass
-class Discretization:
-    """The forms of a problem with the numbering of their unknowns."""
-
-    forms: Forms
-    states: Numbering
-    controls: Numbering
-    misfits: Sequence[PointMisfit]
-    versions: itertools.count = field(default_factory=itertools.count)
-
-    def load(self, x: np.ndarray, functions: Sequence[fem.Function]) -> None:
-        """Write the local part of x = (u, z) into a Function for each field. Collective."""
-        self.states.load(x[: self.states.size], functions[:1])
-        self.controls.load(x[self.states.size :], functions[1:])
-
-    def assemble(self, forms: VectorForm, out: np.ndarray) -> None:
-        """Assemble a linear form for each field into the local part of a vector. Collective."""
-        self.states.assemble(forms[:1], out[: self.states.size])
-        self.controls.assemble(forms[1:], out[self.states.size :])
 
 
 class ActionLinearization(StateLinearization):
@@ -54,14 +28,15 @@ class ActionLinearization(StateLinearization):
         super().__init__(counts)
         self._problem, self._forms, self._assembler = problem, problem.forms, assembler
         self._forms.compile(needs)
-        self._split = problem.states.size
+        self._unknowns, self._split = problem.unknowns, problem.unknowns.split
+        self._expansion: Expansion | None = None
         self._x, self.gradient = workspace.vectors(VARIABLES, 2)
         self._minus_y = workspace.vector(CONSTRAINTS)
         self.state_version = -1
         self.state_jacobian = assembler.create(self._forms.state_jacobian)
         self._state_jacobian_at: np.ndarray | None = None
         self._matrices: dict[int, PETSc.Mat] = {}
-        self._current: set[int] = set()  # the forms whose matrices belong to this point
+        self._current: dict[int, MatrixForm] = {}  # the forms whose matrices belong to this point
 
     def matrix(self, form: MatrixForm) -> PETSc.Mat:
         """Return a form's matrix at this point, and assemble it unless that is done. Collective."""
@@ -73,11 +48,14 @@ class ActionLinearization(StateLinearization):
             if form.has_multiplier:
                 self._load_multiplier(self._minus_y)
             self._assembler.fill(self._matrices[key], form)
-            self._current.add(key)
+            self._current[key] = form
         return self._matrices[key]
 
     def _load_point(self) -> None:
-        self._problem.load(self._x.array_r, self._forms.fields)
+        self._problem.load(self._x.array_r)
+        if self._expansion:
+            for constant, weight in zip(self._forms.weights, self._expansion.weights, strict=True):
+                constant.value = weight
 
     def move_state_jacobian(self, x: PETSc.Vec) -> None:
         x.copy(self._x)
@@ -101,9 +79,19 @@ class ActionLinearization(StateLinearization):
     def move_to(self, x: PETSc.Vec) -> None:
         self.move_state_jacobian(x)
         with ASSEMBLY:
-            self._problem.assemble(self._forms.gradient, self.gradient.array)
-            for misfit in self._problem.misfits:
-                self.gradient.array[: self._split] += misfit.gradient()[self._problem.states.kept[0]]
+            self._expansion = self._problem.differentiate(x.array_r, self.gradient.array)
+        self.limit_gradients = self._problem.affine_rows
+        if self._expansion:
+            self.limit_gradients = np.vstack([self._expansion.gradients[1:], self.limit_gradients])
+            self.dense_energy = self._expansion.dense_energy
+
+    def weigh_limits(self, multipliers: np.ndarray) -> None:
+        if self._expansion:
+            earlier = self._expansion.weights
+            self._expansion.weigh(multipliers[: len(self._problem.functionals.limits)])
+            self.dense_energy = self._expansion.dense_energy
+            if not np.array_equal(earlier, self._expansion.weights):
+                self._current = {key: form for key, form in self._current.items() if not form.has_varying_weight}
 
     def set_multiplier(self, y: PETSc.Vec) -> None:
         self._minus_y.axpby(-1, 0, y)
@@ -117,8 +105,8 @@ class ActionLinearization(StateLinearization):
     def state_curvature(self) -> np.ndarray:
         form = self._forms.state_hessian
         sums = absolute_row_sums(self.matrix(form)) if form.blocks else np.zeros(self._split)
-        for misfit in self._problem.misfits:
-            sums += misfit.absolute_row_sums()[self._problem.states.kept[0]]
+        for state, misfit in self._problem.misfits:
+            sums[self._unknowns.slices[state]] += misfit.absolute_row_sums()[self._unknowns.kept[state]]
         return sums
 
     def jacobian_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -137,35 +125,38 @@ class ActionLinearization(StateLinearization):
         return np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
 
     def _load_multiplier(self, y: PETSc.Vec) -> None:
-        self._problem.states.load(y.array_r, [self._forms.multiplier])
+        self._unknowns.states.load(y.array_r, self._forms.multipliers)
 
     def _load_direction(self, s: np.ndarray) -> None:
         self._load_point()
-        self._problem.load(s, self._forms.direction)
+        self._unknowns.load(s, self._forms.direction)
 
-    def _add_misfit_curvature(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
-        states, direction = self._problem.states, self._forms.direction[0]
-        for misfit in self._problem.misfits:
-            states.load(s.array_r[: self._split], [direction])
-            out.array[: self._split] += misfit.hessian_product(direction)[states.kept[0]]
+    def _add_formless_curvature(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Add the terms of ∇²f s that come from sensors, and from nonlinear functions of integrals."""
+        if self._problem.misfits:
+            self._unknowns.load(s.array_r, self._forms.direction)
+        for state, misfit in self._problem.misfits:
+            self._unknowns.add(state, misfit.hessian_product(self._forms.direction[state]), out.array)
+        if self._expansion:
+            self._expansion.add_dense_product(s.array_r, out.array)
 
     def _jacobian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
         self._load_direction(s.array_r)
-        self._problem.states.assemble(self._forms.jacobian_action, out.array)
+        self._unknowns.states.assemble(self._forms.jacobian_action, out.array)
 
     def _control_jacobian(self, p: PETSc.Vec, out: PETSc.Vec) -> None:
         self._load_direction(np.concatenate([np.zeros(self._split), p.array_r]))
-        self._problem.states.assemble(self._forms.jacobian_action, out.array)
+        self._unknowns.states.assemble(self._forms.jacobian_action, out.array)
 
     def _adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
         self._load_point()
         self._load_multiplier(y)
-        self._problem.assemble(self._forms.adjoint_action, out.array)
+        self._unknowns.assemble(self._forms.adjoint_action, out.array)
 
     def _control_adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
         self._load_point()
         self._load_multiplier(y)
-        self._problem.controls.assemble(self._forms.adjoint_action[1:], out.array)
+        self._unknowns.assemble_controls(self._forms.adjoint_action, out.array)
 
     def _hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
         self._second_derivative(s, out, with_residual=True)
@@ -175,19 +166,19 @@ class ActionLinearization(StateLinearization):
 
     def _second_derivative(self, s: PETSc.Vec, out: PETSc.Vec, *, with_residual: bool) -> None:
         self._load_direction(s.array_r)
-        self._problem.states.load(with_residual * self._minus_y.array_r, [self._forms.multiplier])
-        self._problem.assemble(self._forms.hessian_action, out.array)
-        self._add_misfit_curvature(s, out)
+        self._unknowns.states.load(with_residual * self._minus_y.array_r, self._forms.multipliers)
+        self._unknowns.assemble(self._forms.hessian_action, out.array)
+        self._add_formless_curvature(s, out)
 
     def _curvature(self, w: PETSc.Vec, s: PETSc.Vec, out: PETSc.Vec) -> None:
         self._load_direction(s.array_r)
         self._load_multiplier(w)
-        self._problem.assemble(self._forms.curvature_action, out.array)
+        self._unknowns.assemble(self._forms.curvature_action, out.array)
 
     def _curvature_rows(self, a: PETSc.Vec, s: PETSc.Vec, out: PETSc.Vec) -> None:
         self._load_direction(s.array_r)
-        self._problem.load(a.array_r, self._forms.second_direction)
-        self._problem.states.assemble(self._forms.curvature_rows_action, out.array)
+        self._unknowns.load(a.array_r, self._forms.second_direction)
+        self._unknowns.states.assemble(self._forms.curvature_rows_action, out.array)
 
 
 class AssembledLinearization(ActionLinearization):
@@ -213,7 +204,7 @@ class AssembledLinearization(ActionLinearization):
 
     def set_multiplier(self, y: PETSc.Vec) -> None:
         super().set_multiplier(y)
-        self._current -= {id(form) for form in self._forms.hessian_blocks if form.has_multiplier}
+        self._current = {key: form for key, form in self._current.items() if not form.has_multiplier}
         self.regularizer()
         self.hessian_blocks = [(form, self.matrix(form)) for form in self._forms.hessian_blocks]
 
@@ -257,4 +248,4 @@ class AssembledLinearization(ActionLinearization):
             if row != column:
                 matrix.multTransposeAdd(parts[row], sums[column], sums[column])
         self._join(out)
-        self._add_misfit_curvature(s, out)
+        self._add_formless_curvature(s, out)

@@ -10,23 +10,28 @@ from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS
 from pdeopt_fletcher.core.profiling import ASSEMBLY
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.fem.dofs import Numbering
 from pdeopt_fletcher.fem.forms import Block, MatrixForm
+from pdeopt_fletcher.fem.unknowns import Unknowns
 
 
 class Assembler:
     """Creates and fills the matrices of one solve. Its methods are collective."""
 
-    def __init__(self, workspace: Workspace, states: Numbering, controls: Numbering) -> None:
+    def __init__(self, workspace: Workspace, unknowns: Unknowns) -> None:
         self._workspace = workspace
-        self._numbering = {False: states, True: controls}
+        states, controls = unknowns.states, unknowns.controls
+        self._numbering, self._state_count = {False: states, True: controls}, len(states.spaces)
+        by_field = {
+            False: dict(enumerate(states.global_indices)),
+            True: unknowns.tied_indices() | dict(enumerate(controls.global_indices, self._state_count)),
+        }
         # PETSc skips the index −1, and that is all the elimination there is.
         self._maps = {
-            side: [
-                workspace.own(PETSc.LGMap().create(indices.astype(PETSc.IntType), comm=workspace.comm))
-                for indices in numbering.global_indices
-            ]
-            for side, numbering in self._numbering.items()
+            side: {
+                field: workspace.own(PETSc.LGMap().create(indices.astype(PETSc.IntType), comm=workspace.comm))
+                for field, indices in fields.items()
+            }
+            for side, fields in by_field.items()
         }
         self._row_lengths: dict[object, np.ndarray] = {}
         self._constants: dict[int, PETSc.Mat] = {}
@@ -36,15 +41,16 @@ class Assembler:
         """Return a matrix for a form; a constant form has one only."""
         if id(form) in self._constants:
             return self._constants[id(form)]
-        rows, columns = (self._numbering[side] for side in form.on_controls)
+        sizes = [self._workspace.sizes(CONTROLS if side else CONSTRAINTS) for side in form.on_controls]
         with ASSEMBLY:
-            lengths = np.zeros((2, rows.size), dtype=PETSc.IntType)
-            for block in form.blocks:
-                lengths[:, rows.slices[block.row]] += self._block_row_lengths(block)[:, rows.kept[block.row]]
-            lengths = np.minimum(lengths, [[columns.size], [columns.global_size - columns.size]])
-            sizes = [self._workspace.sizes(CONTROLS if side else CONSTRAINTS) for side in form.on_controls]
-            nonzeros = tuple(lengths.astype(PETSc.IntType)) if rows.size else (0, 0)
-            matrix = self._workspace.own(PETSc.Mat().createAIJ(sizes, nnz=nonzeros, comm=self._workspace.comm))
+            if self._has_ties(form):  # the first assembly finds the pattern
+                matrix = self._workspace.own(PETSc.Mat().create(comm=self._workspace.comm))
+                matrix.setSizes(sizes)
+                matrix.setType(PETSc.Mat.Type.AIJ)
+                matrix.setUp()
+            else:
+                nonzeros = self._nonzeros(form)
+                matrix = self._workspace.own(PETSc.Mat().createAIJ(sizes, nnz=nonzeros, comm=self._workspace.comm))
         if form.constant:
             matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
             self._constants[id(form)] = matrix
@@ -58,6 +64,10 @@ class Assembler:
         with ASSEMBLY:
             if matrix.isAssembled():
                 matrix.zeroEntries()
+            elif self._pads_diagonal(form):
+                states = self._numbering[False]
+                offsets = np.arange(states.size + 1, dtype=PETSc.IntType)
+                matrix.setValuesCSR(offsets, states.first + offsets[:-1], np.zeros(states.size), addv=True)
             for block in form.blocks:
                 matrix.setLGMap(row_maps[block.row], column_maps[block.column])
                 data = fem.pack_constants(block.form), fem.pack_coefficients(block.form)
@@ -69,6 +79,24 @@ class Assembler:
             raise EvaluationError(f"{form.name} is not finite")
         if form.constant:
             self._filled.add(id(form))
+
+    def _has_ties(self, form: MatrixForm) -> bool:
+        ends = (end for block in form.blocks for end in zip(form.on_controls, (block.row, block.column), strict=True))
+        return any(on_controls and field < self._state_count for on_controls, field in ends)
+
+    def _pads_diagonal(self, form: MatrixForm) -> bool:
+        """Tell whether a block may be missing from the diagonal, where factorisations need entries."""
+        return self._state_count > 1 and not any(form.on_controls)
+
+    def _nonzeros(self, form: MatrixForm) -> tuple[np.ndarray | int, ...]:
+        rows, columns = (self._numbering[side] for side in form.on_controls)
+        lengths = np.zeros((2, rows.size), dtype=PETSc.IntType)
+        lengths[0] = self._pads_diagonal(form)
+        for block in form.blocks:
+            space = block.row - form.on_controls[0] * self._state_count
+            lengths[:, rows.slices[space]] += self._block_row_lengths(block)[:, rows.kept[space]]
+        lengths = np.minimum(lengths, [[columns.size], [columns.global_size - columns.size]])
+        return tuple(lengths.astype(PETSc.IntType)) if rows.size else (0, 0)
 
     def _block_row_lengths(self, block: Block) -> np.ndarray:
         """Return, for each local row, how many of its columns are owned and how many are not."""

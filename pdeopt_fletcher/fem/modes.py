@@ -1,6 +1,7 @@
 """What the state solver needs to know of the state, multigrid's smooth modes included."""
 
 import itertools
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -8,24 +9,24 @@ from dolfinx import fem
 
 from pdeopt_fletcher.core.model import StateStructure
 from pdeopt_fletcher.core.parallel import anywhere
-from pdeopt_fletcher.fem.compilation import derive
+from pdeopt_fletcher.fem.components import components
 from pdeopt_fletcher.fem.dofs import Numbering
 from pdeopt_fletcher.fem.forms import Forms
 
 
-def state_structure(forms: Forms, states: Numbering) -> StateStructure:
-    """Describe the state of a problem. Collective."""
-    space, free = forms.state.function_space, states.kept[0]
+def state_structure(forms: Forms, states: Numbering, *, separable: bool = True) -> StateStructure:
+    """Describe the state of a problem. `separable` speaks for the terms of f that are not forms. Collective."""
+    first = states.spaces[0]
     return StateStructure(
-        dimension=space.mesh.topology.dim,
+        dimension=first.mesh.topology.dim,
         constant_jacobian=forms.state_jacobian.constant,
         linear_in_state=not forms.state_jacobian.depends_on_state,
         constant_regularizer=forms.regularizer.constant,
         constant_state_hessian=forms.state_hessian.constant,
         constant_control_jacobian=forms.control_jacobian.constant,
-        separable=all(derive(derive(forms.objective_ufl, forms.state), z).empty() for z in forms.controls),
-        block_size=_node_size(space, free),
-        smooth_modes=partial(_smooth_modes, space, free),
+        separable=separable and forms.separable,
+        block_size=_node_size(first, states.kept[0]) if len(states.spaces) == 1 else 1,
+        smooth_modes=partial(_smooth_modes, states),
     )
 
 
@@ -37,13 +38,30 @@ def _node_size(space: fem.FunctionSpace, free: np.ndarray) -> int:
     return 1 if anywhere(space.mesh.comm, np.unique(free // size).size * size != free.size) else size
 
 
-def _smooth_modes(space: fem.FunctionSpace, free: np.ndarray) -> np.ndarray:
-    """Return, as rows over the free dofs, the translations and, for a displacement, the rotations."""
-    size = space.dofmap.index_map_bs
-    nodes, components = np.divmod(free, size)
-    modes = [1.0 * (components == k) for k in range(size)]
-    if size > 1 and size == space.mesh.geometry.dim:
-        x = space.tabulate_dof_coordinates()[nodes]
-        for i, j in itertools.combinations(range(size), 2):
-            modes.append(modes[j] * x[:, i] - modes[i] * x[:, j])
-    return np.array(modes)
+def _smooth_modes(states: Numbering) -> np.ndarray:
+    """Return, as rows over the free dofs, a constant for each component and the rotations of each displacement."""
+    rows = []
+    for space, free, part in zip(states.spaces, states.kept, states.slices, strict=True):
+        constants = (np.isin(free, each.dofs) for each in components(space))
+        for mode in itertools.chain(constants, (rotation[free] for rotation in _rotations(space, ()))):
+            rows.append(np.zeros(states.size))
+            rows[-1][part] = mode
+    return np.array(rows)
+
+
+def _rotations(space: fem.FunctionSpace, path: tuple[int, ...]) -> Iterator[np.ndarray]:
+    """Yield the local dofs of the rotations of each vector field in the subspace at a path."""
+    part, dimension = space, space.mesh.geometry.dim
+    for index in path:
+        part = part.sub(index)
+    element = part.ufl_element()
+    if element.is_mixed:
+        for index in range(part.num_sub_spaces):
+            yield from _rotations(space, (*path, index))
+    elif element.block_size == dimension and element.reference_value_shape == (dimension,) and not element.is_real:
+        for i, j in itertools.combinations(range(dimension), 2):
+            turn = np.zeros((dimension, 3))
+            turn[j, i], turn[i, j] = 1, -1
+            whole = fem.Function(space)
+            fem.Function(part, whole.x).interpolate(partial(np.matmul, turn))
+            yield whole.x.array

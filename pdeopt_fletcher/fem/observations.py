@@ -1,6 +1,7 @@
 """Measurements of the state at points, as a term of the objective."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,8 @@ class PointObservations:
         points: One row of coordinates for each sensor, in any order.
         values: One number, or one row for a vector field, for each sensor.
         weights: One number, or one for each sensor.
-        component: Observe `state.sub(component)` alone; a tuple goes several levels down.
+        component: Observe `state.sub(component)` alone; a tuple goes several levels down. Of a list
+            of states, the first index picks one.
     """
 
     points: ArrayLike
@@ -85,6 +87,19 @@ class PointMisfit:
         self._sum.array[:] = matrix.T @ (self._weights * at_sensors)
         self._sum.scatter_reverse(la.InsertMode.add)
         return self._sum.array
+
+
+def observe(observations: PointObservations, state: fem.Function | Sequence[fem.Function]) -> tuple[int, PointMisfit]:
+    """Return the index of the observed state, and the misfit on it. Collective."""
+    if isinstance(state, fem.Function):
+        return 0, PointMisfit(observations, state)
+    path = np.atleast_1d(observations.component).tolist()
+    if not path and len(state) > 1:
+        raise InputError("bad point observations: the state is a list: say which one is observed, with component=")
+    index, *rest = path or [0]
+    if not (isinstance(index, int) and 0 <= index < len(state)):
+        raise InputError(f"bad point observations: the state has no component {observations.component}")
+    return index, PointMisfit(replace(observations, component=tuple(rest)), state[index])
 
 
 def _as_arrays(observations: PointObservations, space: fem.FunctionSpace) -> tuple[np.ndarray, ...]:

@@ -39,17 +39,16 @@ def title_of(function: fem.Function, default: str) -> str:
     return default if name in ("", _UNNAMED) else name
 
 
-def write_fields(
-    folder: Path,
-    state: fem.Function,
-    controls: Sequence[fem.Function],
-    kept: Sequence[np.ndarray],
-    multiplier: fem.Function,
-) -> list[Panel | Patches]:
-    """Write the fields of a steady problem, as `write_field_list` does. Collective."""
-    stems = ["control"] if len(controls) == 1 else [f"control{k}" for k in range(len(controls))]
-    roles = [("state", state, None), *zip(stems, controls, kept, strict=True), ("multiplier", multiplier, None)]
-    return write_field_list(folder, [Field(stem, title_of(f, stem), f, dofs) for stem, f, dofs in roles])
+def named_fields(
+    stem: str, functions: Sequence[fem.Function | None], kept: Sequence[np.ndarray] | None = None
+) -> list[Field]:
+    """Name the Functions of one role, with their places after the stem if there are several. None is left out."""
+    stems = [stem] if len(functions) == 1 else [f"{stem}{k}" for k in range(len(functions))]
+    return [
+        Field(name, title_of(function, name), function, None if kept is None else kept[k])
+        for k, (name, function) in enumerate(zip(stems, functions, strict=True))
+        if function is not None
+    ]
 
 
 def write_field_list(folder: Path, fields: Sequence[Field]) -> list[Panel | Patches]:

@@ -14,17 +14,20 @@ from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.corealg.map_dag import map_expr_dag
 
 from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.fem.compilation import share_tags
 from pdeopt_fletcher.fem.components import value_entries
 
 type Expression = ufl.core.expr.Expr
 
 
+def leaves(expression: Expression, kind: type = ufl.classes.Terminal) -> list[Any]:
+    """Return the leaves of an expression, in the same order on all ranks."""
+    return [leaf for leaf in ufl.corealg.traversal.traverse_unique_terminals(expression) if isinstance(leaf, kind)]
+
+
 def terminals(form: ufl.Form, kind: type = ufl.classes.Terminal) -> list[Any]:
     """Return the leaves of a form, in the same order on all ranks. Its terms may differ in their arguments."""
-    leaves = (
-        leaf for term in form.integrals() for leaf in ufl.corealg.traversal.traverse_unique_terminals(term.integrand())
-    )
-    return list({id(leaf): leaf for leaf in leaves if isinstance(leaf, kind)}.values())
+    return list({id(leaf): leaf for term in form.integrals() for leaf in leaves(term.integrand(), kind)}.values())
 
 
 def shares_values(value: Any, field: fem.Function | fem.Constant) -> bool:
@@ -35,15 +38,21 @@ def shares_values(value: Any, field: fem.Function | fem.Constant) -> bool:
     return getattr(value, "x", None) is field.x._cpp_object
 
 
-def substitute(form: ufl.Form, replacements: Mapping[Expression, Expression]) -> ufl.Form:
-    """Replace leaves. Unlike `ufl.replace`, do so before any `ufl.derivative` in the form is taken."""
-    if not replacements:
-        return form
+def replace_leaves(expression: Expression, replacements: Mapping[Expression, Expression]) -> Expression:
+    """Replace leaves. Unlike `ufl.replace`, do so before any `ufl.derivative` in the expression is taken."""
 
     def rebuild(node: Expression, *operands: Expression) -> Expression:
         return node._ufl_expr_reconstruct_(*operands) if operands else replacements.get(node, node)
 
-    return ufl.Form([term.reconstruct(integrand=map_expr_dag(rebuild, term.integrand())) for term in form.integrals()])
+    return map_expr_dag(rebuild, expression)
+
+
+def substitute(form: ufl.Form, replacements: Mapping[Expression, Expression]) -> ufl.Form:
+    """Replace leaves in every term of a form."""
+    if not replacements:
+        return form
+    terms = form.integrals()
+    return ufl.Form([term.reconstruct(integrand=replace_leaves(term.integrand(), replacements)) for term in terms])
 
 
 def rewrite(form: ufl.Form, fields: Sequence[fem.Function], stand_ins: Mapping[fem.Constant, fem.Function]) -> ufl.Form:
@@ -63,7 +72,7 @@ def rewrite(form: ufl.Form, fields: Sequence[fem.Function], stand_ins: Mapping[f
     if any(extract_type(term, ufl.classes.CoefficientDerivative) for term in form.integrals()):
         form = substitute(form, views)  # or the user's own derivative would take the views for data
     form = expand_derivatives(substitute(_pin_quadrature(expand_derivatives(form)), views))
-    return _share_tags(ufl.Form([new for term in form.integrals() for new in _with_stand_ins(term, stand_ins)]))
+    return share_tags(ufl.Form([new for term in form.integrals() for new in _with_stand_ins(term, stand_ins)]))
 
 
 def _as_entries(view: fem.Function, field: fem.Function) -> Expression:
@@ -110,10 +119,3 @@ def _pin_quadrature(form: ufl.Form) -> ufl.Form:
                 metadata |= {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
         pinned += [term.reconstruct(metadata=metadata) for term in terms]
     return ufl.Form(pinned)
-
-
-def _share_tags(form: ufl.Form) -> ufl.Form:
-    """Give every integral of a type the same tags, as DOLFINx reads those of the first alone."""
-    terms = form.integrals()
-    tags = {term.integral_type(): term.subdomain_data() for term in terms if term.subdomain_data() is not None}
-    return ufl.Form([term.reconstruct(subdomain_data=tags.get(term.integral_type())) for term in terms])

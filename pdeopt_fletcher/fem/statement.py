@@ -17,12 +17,16 @@ from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere, shared_errors, sum_array
 from pdeopt_fletcher.fem import validation
 from pdeopt_fletcher.fem.compilation import derive
+from pdeopt_fletcher.fem.constraint import Constraint, constraint_name
 from pdeopt_fletcher.fem.dofs import owned_size
+from pdeopt_fletcher.fem.functionals import Functionals
+from pdeopt_fletcher.fem.integrals import Integral, Outer, Scalar, has_integrals
 from pdeopt_fletcher.fem.observations import PointObservations
-from pdeopt_fletcher.fem.rewriting import rewrite, substitute, terminals
+from pdeopt_fletcher.fem.residual import Residual, read_residual
+from pdeopt_fletcher.fem.rewriting import Expression, leaves, replace_leaves, rewrite, shares_values
+from pdeopt_fletcher.fem.ties import find_ties
 
 type Control = fem.Function | fem.Constant
-type Residual = ufl.Form | ufl.equation.Equation
 
 
 def listed(value: object) -> list[Any]:
@@ -36,19 +40,22 @@ def listed(value: object) -> list[Any]:
 class Given:
     """The arguments of a problem as they stood at one time, unchecked."""
 
-    objective: ufl.Form | None
+    objective: Scalar | None
     residual: Residual
-    state: fem.Function
+    state: fem.Function | list[fem.Function]
     controls: list[Control]
     bcs: list[fem.DirichletBC]
     observations: list[PointObservations]
     linear_constraints: list[tuple[ufl.Form, float]]
+    constraints: list[Constraint]
+    bounds_state: bool
 
     def objects(self) -> list[object]:
-        """Return all that it refers to. None of it can be edited, apart from arrays."""
+        """Return all that it refers to. None of it can be edited, apart from arrays and the sides of constraints."""
         pairs = [part for pair in self.linear_constraints for part in listed(pair)]
-        lists = (self.controls, self.bcs, self.observations, pairs)
-        return [self.objective, self.residual, self.state, *(entry for part in lists for entry in (*part, None))]
+        limits = [part for each in self.constraints for part in (each, getattr(each, "form", None))]
+        lists = (*map(listed, (self.residual, self.state)), self.controls, self.bcs, self.observations, pairs, limits)
+        return [self.objective, isinstance(self.state, list), *(entry for part in lists for entry in (*part, None))]
 
 
 class Statement:
@@ -56,6 +63,11 @@ class Statement:
 
     Attributes:
         controls: One Function for each control. For a Constant it is a stand-in on a real element.
+        conditions: The Dirichlet conditions on each state.
+        residual: The equations of each state.
+        objective: The objective if it is a form, and otherwise the empty form.
+        integrals: The forms of which `functionals` are functions.
+        functionals: The objective if it is not a form, and the constraints.
 
     Raises:
         InputError: On all ranks, if the problem is not well formed.
@@ -63,24 +75,26 @@ class Statement:
 
     def __init__(self, given: Given) -> None:
         validation.require_real_scalars()
-        validation.check_state(given.state)
-        validation.check_controls(given.controls, given.state)
-        self.given, self.state, self.bcs, self.observations = given, given.state, given.bcs, given.observations
-        self.mesh: Mesh = given.state.function_space.mesh
+        self.given, self.states, self.observations = given, listed(given.state), given.observations
+        validation.check_states(self.states)
+        validation.check_controls(given.controls, self.states)
+        self.mesh: Mesh = self.states[0].function_space.mesh
         self.comm = self.mesh.comm
         self._stand_ins = {z: _stand_in(z, self.mesh) for z in given.controls if isinstance(z, fem.Constant)}
         self.controls: list[fem.Function] = [self._stand_ins.get(z, z) for z in given.controls]
-        self.fields = [self.state, *self.controls]
+        self.fields = [*self.states, *self.controls]
         if not all(isinstance(entry, PointObservations) for entry in self.observations):
             raise InputError("observations must be PointObservations(points, values), or a list of them")
-        validation.check_conditions(self.bcs, self.state, given.controls)
-        self.residual = read_residual(given.residual, self.fields, self._stand_ins)
-        for index, control in enumerate(self.controls):
-            if control not in self.residual.coefficients():
-                raise InputError(
-                    f"{self.control_name(index)} does not appear in the residual, so it cannot act on the state"
-                )
-        self.objective = self._read_objective(given.objective)
+        if not all(isinstance(entry, Constraint) for entry in given.constraints):
+            raise InputError("constraints must be a list of Constraint(form, lower=..., upper=...)")
+        if len(set(given.constraints)) < len(given.constraints):
+            raise InputError("a Constraint is given twice")
+        self.conditions = validation.sort_conditions(given.bcs, self.states)
+        self.ties = find_ties(self.states, self.conditions, given.controls)
+        self.residual = read_residual(given.residual, self.states, self._read_form)
+        self.objective = ufl.Form([]) if has_integrals(given.objective) else self._read_objective(given.objective)
+        self.integrals, self.functionals = self._read_functionals()
+        self._check_presence()
         self.linear_constraints = [self._read_linear(entry) for entry in given.linear_constraints]
         self._objects, self._digest = given.objects(), self._digest_arrays()
 
@@ -94,6 +108,19 @@ class Statement:
         """Name a control for a message."""
         return validation.control_name(self.given.controls, index)
 
+    def field_name(self, index: int) -> str:
+        """Name a state or a control for a message."""
+        count = len(self.states)
+        return validation.state_name(self.states, index) if index < count else self.control_name(index - count)
+
+    def forms_of(self, outer: Outer) -> list[ufl.Form]:
+        """Return the integrals in one of the functionals."""
+        return [self.integrals[k] for k in outer.used]
+
+    def is_limited(self, field: fem.Function) -> bool:
+        """Tell whether a Constraint contains a field."""
+        return any(field in _functions(self.forms_of(outer)) for outer in self.functionals.limits)
+
     def read_constants(self) -> None:
         """Copy the unknown Constants into their stand-ins."""
         for constant, function in self._stand_ins.items():
@@ -106,28 +133,73 @@ class Statement:
             values[:owned] = function.x.array[:owned]
             constant.value = sum_array(self.comm, values).reshape(constant.ufl_shape)
 
+    def _read_form(self, form: ufl.Form, name: str) -> ufl.Form:
+        return read_form(form, name, self.fields, self._stand_ins)
+
     def _read_functional(self, form: object, name: str) -> ufl.Form:
         validation.check_functional(form, name)
-        return _read_form(form, name, self.fields, self._stand_ins)
+        return self._read_form(form, name)
 
     def _read_objective(self, given: ufl.Form | None) -> ufl.Form:
         if self.observations and (given is None or (isinstance(given, ufl.Form) and given.empty())):
             return ufl.Form([])
-        objective = self._read_functional(given, "the objective")
-        present = objective.coefficients()
-        if not self.observations and set(present).isdisjoint(self.fields):
+        return self._read_functional(given, "the objective")
+
+    def _read_functionals(self) -> tuple[list[ufl.Form], Functionals]:
+        given = self.given
+        names = ["the objective", *(constraint_name(each, k) for k, each in enumerate(given.constraints))]
+        scalars = [self._read_scalar(given.objective, names[0]) if has_integrals(given.objective) else ufl.zero()]
+        scalars += [self._read_scalar(each.form, name) for each, name in zip(given.constraints, names[1:], strict=True)]
+        users = {leaf: name for scalar, name in zip(scalars, names, strict=True) for leaf in leaves(scalar, Integral)}
+        forms = [self._read_functional(leaf.form, name) for leaf, name in users.items()]
+        return forms, Functionals([Outer(scalar, list(users)) for scalar in scalars], names)
+
+    def _read_scalar(self, scalar: Any, name: str) -> Expression:
+        """Return a function of integrals, numbers and known Constants alone."""
+        if not has_integrals(scalar):
+            validation.check_functional(scalar, name)
+            return Integral(scalar)
+        if scalar.ufl_shape or scalar.ufl_free_indices:
+            raise InputError(f"{name} is not scalar: it has the shape {scalar.ufl_shape}")
+        means = {}
+        for leaf in leaves(scalar):
+            if leaf in self._stand_ins or (isinstance(leaf, fem.Function) and leaf.ufl_element().is_real):
+                means[leaf] = _mean(leaf, ufl.dx(domain=self.mesh))
+            elif isinstance(leaf, ufl.classes.FormArgument | ufl.classes.GeometricQuantity):
+                what = f"the Function '{leaf.name}'" if isinstance(leaf, fem.Function) else f"a {type(leaf).__name__}"
+                raise InputError(f"{name} has {what} outside every integral(...), where only scalars can be")
+            elif isinstance(leaf, ufl.classes.ComplexValue) or np.iscomplexobj(getattr(leaf, "value", 0)):
+                raise InputError(f"{name} contains a complex number, and optimisation needs real ones")
+            elif type(leaf) is ufl.Constant:
+                raise InputError(f"{name} contains a ufl.Constant, which has no value: use dolfinx.fem's")
+        return replace_leaves(scalar, means)
+
+    def _check_presence(self) -> None:
+        """Check that the controls act, and that the objective and the constraints depend on the fields."""
+        functionals, in_residual = self.functionals, _functions(self.residual)
+        for index, (control, given) in enumerate(zip(self.controls, self.given.controls, strict=True)):
+            is_value = any(shares_values(bc.g, given) for bc in self.given.bcs)
+            if not (control in in_residual or is_value or self.is_limited(control)):
+                raise InputError(
+                    f"{self.control_name(index)} does not appear in the residual, so it cannot act on the state"
+                )
+        for outer, name in zip(functionals.limits, functionals.names[1:], strict=True):
+            if _functions(self.forms_of(outer)).isdisjoint(self.fields):
+                raise InputError(f"{name} depends on neither the state nor the control")
+        present = _functions([self.objective, *self.forms_of(functionals.objective)])
+        if not self.observations and present.isdisjoint(self.fields):
             raise InputError("the objective depends on neither the state nor the control")
         names = {function.name for function in present} - {validation.UNNAMED}
-        for field in self.fields:
-            unobserved = field is self.state and not self.observations
-            if field not in present and (unobserved or field.name in names) and self.comm.rank == 0:
-                role = "state" if field is self.state else "control"
+        matters = self.observations or self.given.bounds_state or any(map(self.is_limited, self.states))
+        ignored = not matters and present.isdisjoint(self.states)
+        for index, field in enumerate(self.fields):
+            if field not in present and ((ignored and index == 0) or field.name in names) and self.comm.rank == 0:
+                role = "state" if index < len(self.states) else "control"
                 warnings.warn(
                     f"the objective does not contain the {role} '{field.name}'. If that Function was created "
                     "again, as by re-running a notebook cell, write the objective again too",
                     skip_file_prefixes=(str(Path(__file__).parents[1]),),
                 )
-        return objective
 
     def _read_linear(self, entry: tuple[ufl.Form, float]) -> tuple[ufl.Form, float]:
         name = "a linear constraint"
@@ -135,7 +207,7 @@ class Statement:
             raise InputError("linear_constraints must be a list of (form, value) pairs")
         form = self._read_functional(entry[0], name)
         in_rows = {function for control in self.controls for function in derive(form, control).coefficients()}
-        if self.state in form.coefficients() or not in_rows.isdisjoint(self.controls):
+        if not _functions([form]).isdisjoint(self.states) or not in_rows.isdisjoint(self.controls):
             raise InputError(f"{name} must be affine in the controls, and cannot contain the state")
         return form, float(entry[1])
 
@@ -155,7 +227,7 @@ class Statement:
         yield self.mesh.geometry.x
         for sensors in self.observations:
             yield from (sensors.points, sensors.values, sensors.weights, sensors.component)
-        forms = [self.objective, self.residual, *(form for form, _ in self.linear_constraints)]
+        forms = [self.objective, *self.residual, *self.integrals, *(form for form, _ in self.linear_constraints)]
         sources = {id(term.subdomain_data()): term.subdomain_data() for form in forms for term in form.integrals()}
         for tags in sources.values():
             if isinstance(tags, list):
@@ -164,33 +236,26 @@ class Statement:
                 yield from (tags.indices, tags.values)
 
 
-def read_residual(
-    given: object, fields: Sequence[fem.Function], stand_ins: Mapping[fem.Constant, fem.Function]
-) -> ufl.Form:
-    """Return F from `F`, `F == 0`, `a == L` or `a - L`. The state is the first field. Collective."""
-    name, state = "the residual", fields[0]
-    form: Any = given
-    if isinstance(given, ufl.equation.Equation):
-        form, right = given.lhs, given.rhs
-        if isinstance(right, ufl.Form):
-            form = form - right
-        elif not (isinstance(right, ufl.ZeroBaseForm) or (np.isscalar(right) and right == 0)):
-            raise InputError("the right side of the residual's equation must be a form, such as f * v * dx, or 0")
-    validation.check_arguments(form, state)
-    trials = {argument: state for argument in terminals(form, ufl.Argument) if argument.number() > 0}
-    residual = _read_form(substitute(form, trials), name, fields, stand_ins)
-    validation.check_residual(residual, state)
-    return residual
-
-
-def _read_form(
+def read_form(
     form: ufl.Form, name: str, fields: Sequence[fem.Function], stand_ins: Mapping[fem.Constant, fem.Function]
 ) -> ufl.Form:
+    """Check a form with no trial function, and rewrite it in whole Functions. Collective."""
     mesh = fields[0].function_space.mesh
     validation.check_data(form, mesh, name)
     validation.check_tags(mesh.comm, form, name)
     with shared_errors(mesh.comm, f"cannot read {name}"):
         return rewrite(form, fields, stand_ins)
+
+
+def _functions(forms: Sequence[ufl.Form]) -> set[fem.Function]:
+    return {function for form in forms for function in form.coefficients()}
+
+
+def _mean(uniform: Expression, dx: ufl.Measure) -> Expression:
+    """Write what is the same everywhere through integrals."""
+    if uniform.ufl_shape:
+        return ufl.as_tensor([_mean(uniform[k, ...], dx) for k in range(uniform.ufl_shape[0])])
+    return Integral(uniform * dx) / Integral(1 * dx)
 
 
 def _stand_in(constant: fem.Constant, mesh: Mesh) -> fem.Function:

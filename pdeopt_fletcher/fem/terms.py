@@ -12,7 +12,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.taylor import PASSING_ORDER, taylor_order
 from pdeopt_fletcher.fem.compilation import compile_form
-from pdeopt_fletcher.fem.linearization import Discretization
+from pdeopt_fletcher.fem.discretization import Discretization
 
 _MOST_TERMS = 24  # each costs two compilations
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
@@ -28,13 +28,13 @@ def faulty_terms(problem: Discretization, form: ufl.Form, degree: int, x: np.nda
     """
     forms = problem.forms
     comm = forms.comm
-    problem.load(s, forms.direction)
+    problem.unknowns.load(s, forms.direction)
     moving = {
         field for field, step in zip(forms.fields, forms.direction, strict=True) if anywhere(comm, step.x.array.any())
     }
 
     def evaluate(compiled: fem.Form | None, point: np.ndarray) -> np.ndarray:
-        problem.load(point, forms.fields)
+        problem.load(point)
         return np.array(sums(comm, fem.assemble_scalar(compiled) if compiled else 0))
 
     def fails(*integrals: ufl.Integral) -> bool:
@@ -45,7 +45,10 @@ def faulty_terms(problem: Discretization, form: ufl.Form, degree: int, x: np.nda
     def describe(term: ufl.Integral) -> str:
         measure = _MEASURES.get(term.integral_type(), term.integral_type())
         tag = "" if term.subdomain_id() == "everywhere" else f"({term.subdomain_id()})"
-        return f"{str(term.integrand()).replace(str(forms.multiplier), 'v')[:200]} * {measure}{tag}"
+        text = str(term.integrand())
+        for multiplier in forms.multipliers:
+            text = text.replace(str(multiplier), "v")
+        return f"{text[:200]} * {measure}{tag}"
 
     suspects = [
         integral.reconstruct(integrand=summand)

@@ -10,11 +10,10 @@ from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from petsc4py import PETSc
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere
+from pdeopt_fletcher.fem.integrals import Integral
 from pdeopt_fletcher.fem.rewriting import shares_values, terminals
 
 UNNAMED = "f"  # DOLFINx's name for a Function that was given none
@@ -39,17 +38,26 @@ def control_name(controls: Sequence[Any], index: int) -> str:
     return "the control" if len(controls) == 1 else f"control {index}"
 
 
-def check_state(state: object) -> None:
-    """Check that the state is a whole, real Function."""
-    if not isinstance(state, fem.Function):
-        raise InputError(
-            f"the state must be one dolfinx.fem.Function, not {type(state).__name__}; "
-            "use a mixed space for several fields"
-        )
-    _check_unknown(state, f"the state '{state.name}'")
+def state_name(states: Sequence[fem.Function], index: int) -> str:
+    """Name a state for a message."""
+    name = states[index].name
+    return f"state {index}" if name == UNNAMED and len(states) > 1 else f"the state '{name}'"
 
 
-def check_controls(controls: Sequence[object], state: fem.Function) -> None:
+def check_states(states: Sequence[Any]) -> None:
+    """Check that the states are distinct, whole and real Functions on one mesh."""
+    for index, state in enumerate(states or [None]):
+        if not isinstance(state, fem.Function):
+            raise InputError(f"the state must be a dolfinx.fem.Function or a list of them, not {type(state).__name__}")
+        name = state_name(states, index)
+        _check_unknown(state, name)
+        if state.function_space.mesh is not states[0].function_space.mesh:
+            raise InputError(f"{name} lives on another mesh than the first state: all must share one")
+        if any(shares_values(other, state) for other in states[:index]):
+            raise InputError(f"{name} is given twice")
+
+
+def check_controls(controls: Sequence[object], states: Sequence[fem.Function]) -> None:
     """Check that the controls are distinct Constants or whole Functions on the state's mesh."""
     if not controls:
         raise InputError("the problem has no control")
@@ -57,13 +65,13 @@ def check_controls(controls: Sequence[object], state: fem.Function) -> None:
         if not isinstance(control, fem.Function | fem.Constant):
             raise InputError(f"a control must be a dolfinx.fem.Function or Constant, not {type(control).__name__}")
         name = control_name(controls, index)
-        if isinstance(control, fem.Function) and control.function_space.mesh is not state.function_space.mesh:
+        if isinstance(control, fem.Function) and control.function_space.mesh is not states[0].function_space.mesh:
             raise InputError(
                 f"{name} lives on another mesh than the state; "
                 "define it on the same mesh and integrate it over a tagged region or boundary"
             )
         _check_unknown(control, name)
-        if any(shares_values(other, control) for other in (state, *controls[:index])):
+        if any(shares_values(other, control) for other in (*states, *controls[:index])):
             raise InputError(f"{name} is given twice among the state and the controls")
 
 
@@ -77,38 +85,9 @@ def _check_unknown(unknown: fem.Function | fem.Constant, name: str) -> None:
 def check_functional(form: object, name: str) -> None:
     """Check that a form is a scalar."""
     if not isinstance(form, ufl.Form) or form.empty():
-        raise InputError(f"{name} must be a scalar UFL form such as u**2 * dx, not {_kind(form)}")
+        raise InputError(f"{name} must be a scalar UFL form such as u**2 * dx, not {kind_of(form)}")
     if terminals(form, ufl.Argument):
         raise InputError(f"{name} is not scalar: it contains a test or trial function")
-
-
-def check_arguments(residual: object, state: fem.Function) -> None:
-    """Check that a residual has a test function, and that a trial function in it can only mean the state."""
-    if not isinstance(residual, ufl.Form):
-        raise InputError(f"the residual must be a UFL form, not {_kind(residual)}")
-    arguments = terminals(residual, ufl.Argument)
-    if all(argument.number() > 0 for argument in arguments):
-        raise InputError("the residual has no test function: multiply it by ufl.TestFunction(V)")
-    for argument in arguments:
-        if argument.ufl_function_space() != state.function_space:
-            kind = "trial" if argument.number() else "test"
-            raise InputError(f"the residual's {kind} function must come from the state's function space")
-    has_state = any(shares_values(function, state) for function in terminals(residual, fem.Function))
-    if has_state and any(argument.number() > 0 for argument in arguments):
-        raise InputError(
-            f"the residual contains a trial function and the state '{state.name}' too. Write the state for "
-            "both if they are the same unknown; for known values, such as an earlier time step's, use a copy"
-        )
-
-
-def check_residual(residual: ufl.Form, state: fem.Function) -> None:
-    """Check that a rewritten residual is a linear form that contains the state."""
-    try:
-        check_form_arity(remove_complex_nodes(residual), residual.arguments())
-    except ArityMismatch:
-        raise InputError("the residual is not linear in its test function: each term must have it once") from None
-    if state not in residual.coefficients():
-        raise InputError(f"the state '{state.name}' does not appear in the residual")
 
 
 def check_data(form: ufl.Form, mesh: Mesh, name: str) -> None:
@@ -122,6 +101,11 @@ def check_data(form: ufl.Form, mesh: Mesh, name: str) -> None:
             )
         if isinstance(leaf, ufl.classes.GeometricQuantity) and ufl.domain.extract_unique_domain(leaf) != domain:
             raise InputError(f"{name} contains a {type(leaf).__name__} of another mesh than the state's")
+        if isinstance(leaf, Integral):
+            raise InputError(
+                f"{name} has an integral(...) inside a form. To multiply the two, wrap that form in integral too; "
+                "to use the value under an integral sign, make it a state on a real element, with its own equation"
+            )
         if not isinstance(leaf, ufl.Coefficient | ufl.Constant):
             continue
         if not isinstance(leaf, fem.Function | fem.Constant):
@@ -138,35 +122,38 @@ def check_data(form: ufl.Form, mesh: Mesh, name: str) -> None:
         raise InputError(f"{name} integrates over another mesh than the state's: check the domain of its measures")
 
 
-def check_conditions(
-    bcs: Sequence[object], state: fem.Function, controls: Sequence[fem.Function | fem.Constant]
-) -> None:
-    """Check that each Dirichlet condition fixes some of the state to known values. Collective."""
-    space, comm = state.function_space, state.function_space.mesh.comm
+def sort_conditions(bcs: Sequence[object], states: Sequence[fem.Function]) -> list[list[fem.DirichletBC]]:
+    """Check that each Dirichlet condition fixes some of one state, and return those of each. Collective."""
+    comm = states[0].function_space.mesh.comm
+    conditions: list[list[fem.DirichletBC]] = [[] for _ in states]
     for index, bc in enumerate(bcs):
         if not isinstance(bc, fem.DirichletBC):
             raise InputError(f"bcs must hold the results of dolfinx.fem.dirichletbc, not {type(bc).__name__}")
         name, dofs = f"Dirichlet condition {index}", bc.dof_indices()[0]
-        for k, control in enumerate(controls):
-            if shares_values(bc.g, control):
-                raise InputError(
-                    f"{control_name(controls, k)} is the value of a Dirichlet condition, which has no "
-                    "derivative here. Impose it weakly in the residual: by Nitsche's method, or by a Robin "
-                    "term such as (u - z) * v / epsilon * ds"
-                )
-        if not space._cpp_object.contains(getattr(bc.function_space, "_cpp_object", bc.function_space)):
-            raise InputError(f"{name} is not on the state's space or one of its subspaces")
+        space = getattr(bc.function_space, "_cpp_object", bc.function_space)
+        owners = [k for k, state in enumerate(states) if state.function_space._cpp_object.contains(space)]
+        if not owners:
+            raise InputError(
+                f"{name} is not on the state's space or one of its subspaces. For a value from another space Z, "
+                "locate the dofs in the pair (V, Z), and pass V to dirichletbc"
+            )
+        if len(owners) > 1:
+            raise InputError(f"{name} is on a space that several states share: give each its own, with V.clone()")
+        state = states[owners[0]]
+        conditions[owners[0]].append(bc)
         if not isinstance(bc._cpp_object, cpp.fem.DirichletBC_float64):
             raise InputError(f"the value of {name} is complex or in single precision: use real float64 values")
         if not anywhere(comm, dofs.size > 0):
             raise InputError(f"{name} selects no dofs: check its tag or its marker")
         if anywhere(comm, ((dofs < 0) | (dofs >= state.x.array.size)).any()):
             raise InputError(f"{name} has dofs that the state's space lacks: locate them in that space")
-        if shares_values(bc.g, state) and anywhere(comm, _moves_values(bc, state)):
+        sources = [other for other in states if shares_values(bc.g, other)]
+        if sources and (sources[0] is not state or anywhere(comm, _moves_values(bc, state))):
             raise InputError(
                 f"{name} takes its value from another part of the state, but Dirichlet values are fixed data: "
                 "tie the two parts by a term in the residual, or pass a copy"
             )
+    return conditions
 
 
 def _moves_values(bc: fem.DirichletBC, state: fem.Function) -> bool:
@@ -206,7 +193,8 @@ def check_tags(comm: MPI.Intracomm, form: ufl.Form, name: str) -> None:
                 raise InputError(f"{name} integrates over {what} tag {tag}, which is empty; existing tags: {listed}")
 
 
-def _kind(value: object) -> str:
+def kind_of(value: object) -> str:
+    """Say what was given in place of a form."""
     if isinstance(value, fem.Form):
         return "a compiled one: pass it as it was before fem.form"
     if isinstance(value, ufl.core.expr.Expr):

@@ -63,10 +63,12 @@ def _measures(terms: Sequence[ufl.Integral]) -> frozenset[tuple[object, ...]]:
     return frozenset((term.integral_type(), term.subdomain_id()) for term in terms)
 
 
-def control_weights(control: fem.Function, residual: ufl.Form, objective: ufl.Form) -> np.ndarray:
+def control_weights(
+    control: fem.Function, residual: ufl.Form, objective: ufl.Form, tied: np.ndarray | None = None
+) -> np.ndarray:
     """Weigh each owned dof of a control by the measure that its component acts on. Collective.
 
-    The weight is zero where the dof has no effect.
+    The weight is zero where the dof has no effect. `tied` marks the dofs that are Dirichlet values.
     """
     space = control.function_space
     weights = np.zeros(owned_size(space))
@@ -76,20 +78,25 @@ def control_weights(control: fem.Function, residual: ufl.Form, objective: ufl.Fo
     diagonals: dict[object, np.ndarray] = {}
     for part in components(space):
         in_residual, in_objective = ([term for term, used in form if used & part.entries] for form in uses)
-        choices = [in_residual] if in_residual else []
+        choices: list[tuple[Sequence[ufl.Integral], np.ndarray | bool]] = [(in_residual, True)] if in_residual else []
+        if tied is not None:
+            choices += [
+                ((ufl.as_ufl(1.0) * ufl.ds(domain=space.mesh)).integrals(), tied[part.dofs]),
+                ([], tied[part.dofs]),
+            ]
         if not _measures(in_objective) <= _measures(in_residual):
-            choices.append(in_objective)
+            choices.append((in_objective, True))
         # A gradient on a facet depends on the dofs behind the facet too.
         if any(
             term.integral_type() != "cell" and control in extract_coefficients(gradient)
             for term in in_residual + in_objective
             for gradient in extract_type(term, ufl.classes.Grad)
         ):
-            choices.append([])
-        for terms in choices:
+            choices.append(([], True))
+        for terms, wanted in choices:
             if _measures(terms) not in diagonals:
                 diagonals[_measures(terms)] = mass_diagonal(space, terms)
             diagonal, known = diagonals[_measures(terms)][part.dofs], weights[part.dofs]
             largest = maxima(space.mesh.comm, diagonal.max(initial=0))[0]
-            weights[part.dofs] = np.where((known == 0) & (diagonal > _VANISHING * largest), diagonal, known)
+            weights[part.dofs] = np.where(wanted & (known == 0) & (diagonal > _VANISHING * largest), diagonal, known)
     return weights

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import EvaluationError, InputError
-from pdeopt_fletcher.core.model import VARIABLES, Counts, Linearization, Needs, Structure
+from pdeopt_fletcher.core.model import VARIABLES, Counts, Duals, Linearization, Needs, Structure
 from pdeopt_fletcher.core.parallel import describe
 from pdeopt_fletcher.core.workspace import Workspace
 
@@ -131,7 +131,7 @@ class NonlinearProblem:
     def components(self) -> list[np.ndarray]:
         return list(np.arange(self.x.size)[:, None])
 
-    def faulty_terms(self, of_objective: bool, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
+    def faulty_terms(self, of: int | None, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
         return []  # a callable has no terms to tell apart
 
     def objective_at(self, x: PETSc.Vec) -> float:
@@ -146,7 +146,9 @@ class NonlinearProblem:
     def linearizations(self, workspace: Workspace, counts: Counts, needs: Needs, copies: int) -> list[Any]:
         return [_Linearization(self, workspace, counts) for _ in range(copies)]
 
-    def store(self, x: np.ndarray, y: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def store(
+        self, x: np.ndarray, y: np.ndarray | None = None, duals: Duals | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         self.x = x.copy()
         self.multiplier = self.multiplier if y is None else y.copy()
         return self.x, self.multiplier

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -27,6 +28,7 @@ from pdeopt_fletcher.run.protocol import UserProblem
 
 _ADJOINT_TOLERANCE = 1e-7  # loose enough for Hessians taken by differences
 _NEGLIGIBLE = 1e-6
+_DOMINANT = 2.0**150  # a multiplier beside which the objective's Hessian is lost
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,7 @@ class _Tester:
         self._x, self._shifted, self._s, self._other, self._out = workspace.vectors(VARIABLES, 5)
         self._y, self._c = workspace.vectors(CONSTRAINTS, 2)
         self._y.array[:] = 1 + noise(self._y, 1)
+        self._limits = structure.limits.names if structure.limits else []
         self._sizes = self._own_sizes()
         for part in problem.fields().values():
             self._enlarge_negligible(part)
@@ -182,6 +185,8 @@ class _Tester:
             "the objective": self._problem.objective_at(self._x),
             self._problem.constraint_name: self._c.norm(),
         }
+        if self._limits:
+            values |= zip(self._limits, self._problem.limits_at(self._x).tolist(), strict=True)
         for name, value in values.items():
             if not math.isfinite(value):
                 raise EvaluationError(f"{name} is not finite")
@@ -216,18 +221,37 @@ class _Tester:
             apply(*arguments)
             return arguments[-1].array_r.copy()
 
-        rows = problem.constraint_name.removeprefix("the ")
-        tests = [
-            ("objective", 1, lambda x: np.array([problem.objective_at(x)]), np.array([here.gradient.dot(s)])),
-            (rows, 1, constraints, product(here.jacobian, s, self._c)),
-            ("objective", 2, gradient, product(here.hessian, s, self._out)),
-            (rows, 2, adjoint, product(here.curvature, self._y, s, self._out)),
+        def limit(k: int, x: PETSc.Vec) -> np.ndarray:
+            return problem.limits_at(x)[k : k + 1]
+
+        def limit_gradient(k: int, x: PETSc.Vec) -> np.ndarray:
+            moved.move_to(x)
+            return moved.limit_gradients[k]
+
+        rows, curved = problem.constraint_name.removeprefix("the "), product(here.hessian, s, self._out)
+        tests: list[tuple[str, int | None, int, Callable[[PETSc.Vec], np.ndarray], np.ndarray]] = [
+            (
+                "objective gradient",
+                0,
+                1,
+                lambda x: np.array([problem.objective_at(x)]),
+                np.array([here.gradient.dot(s)]),
+            ),
+            (f"{rows} Jacobian", None, 1, constraints, product(here.jacobian, s, self._c)),
+            ("objective Hessian", 0, 2, gradient, curved),
+            (f"{rows} Hessian", None, 2, adjoint, product(here.curvature, self._y, s, self._out)),
         ]
-        for of, degree, function, slope in tests:
+        for k, title in enumerate(name.removeprefix("the ") for name in self._limits):
+            slope = np.array(sums(self._comm, here.limit_gradients[k] @ s.array_r))
+            self._weigh(-_DOMINANT * np.eye(len(self._limits))[k])
+            bent = (product(here.hessian, s, self._out) - curved) / _DOMINANT
+            self._weigh(np.zeros(len(self._limits)))
+            tests.append((f"{title} gradient", k + 1, 1, partial(limit, k), slope))
+            tests.append((f"{title} Hessian", k + 1, 2, partial(limit_gradient, k), bent))
+        for title, of, degree, function, slope in tests:
             order = taylor_order(self._comm, self._on_arrays(function, slope.size), self._x.array_r, s.array_r, slope)
-            names = ("gradient", "Hessian") if of == "objective" else ("Jacobian", "Hessian")
-            name = f"{of} {names[degree - 1]} in {field}"
-            suspects = problem.faulty_terms(of == "objective", degree, self._x, s, self._y)
+            name = f"{title} in {field}"
+            suspects = problem.faulty_terms(of, degree, self._x, s, self._y)
             if order >= PASSING_ORDER and not suspects:
                 yield Check(name, True, "exact" if order == math.inf else f"order {order:.2f}")
                 continue
@@ -238,6 +262,11 @@ class _Tester:
             else:
                 finding = f"a small term fails {place}"
             yield Check(name, False, "; ".join([finding, *(f"not smooth: {term}" for term in suspects)]))
+
+    def _weigh(self, multipliers: np.ndarray) -> None:
+        self._here.weigh_limits(multipliers)
+        self._c.zeroEntries()
+        self._here.set_multiplier(self._c)
 
     def _adjoint_tests(self) -> Iterator[Check]:
         here, s, other, out = self._here, self._s, self._other, self._out

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.model import Needs, Problem
+from pdeopt_fletcher.core.model import Duals, Needs, Problem
 
 
 class UserProblem(Problem, Protocol):
@@ -26,11 +26,14 @@ class UserProblem(Problem, Protocol):
     def components(self) -> list[np.ndarray]:
         """Split the places in the local x into groups, each of which holds one physical quantity."""
 
-    def faulty_terms(self, of_objective: bool, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
-        """Name the terms of f, or of yᵀc, whose first or second derivative fails a Taylor test along s."""
+    def faulty_terms(self, of: int | None, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
+        """Name the terms whose first or second derivative fails a Taylor test along s.
 
-    def store(self, x: np.ndarray, y: np.ndarray | None = None) -> tuple[Any, Any]:
-        """Hand an iterate and its multiplier to the user, and return them as the user sees them."""
+        They are those of entry `of` in (f, h), or of yᵀc if that is None.
+        """
+
+    def store(self, x: np.ndarray, y: np.ndarray | None = None, duals: Duals | None = None) -> tuple[Any, Any]:
+        """Hand an iterate and its multipliers to the user, and return x and y as the user sees them."""
 
     def export(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return x as integer keys and values that mean the same on any number of ranks."""

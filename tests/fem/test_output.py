@@ -13,7 +13,7 @@ from support import WORLD
 from pdeopt_fletcher import InputError, box_mesh
 from pdeopt_fletcher.fem import panels as sampling
 from pdeopt_fletcher.fem import vtk
-from pdeopt_fletcher.fem.output import Field, write_field_list, write_fields
+from pdeopt_fletcher.fem.output import Field, named_fields, write_field_list
 from pdeopt_fletcher.run.storage import picture
 
 pytestmark = pytest.mark.ranks
@@ -153,7 +153,8 @@ def test_fields_carry_their_users_names_in_files_named_by_role(shared_path):
     space = fem.functionspace(box_mesh(2, [0, 0], [1, 1]), ("P", 1))
     names = ['T <&"> $\\x$', "débit", "f", "débit", "multiplier"]
     state, *controls, multiplier = (fem.Function(space, name=name) for name in names)
-    panels = write_fields(shared_path, state, controls, [np.arange(space.dofmap.index_map.size_local)] * 3, multiplier)
+    fields = named_fields("state", [state]) + named_fields("control", controls)
+    panels = write_field_list(shared_path, fields + named_fields("multiplier", [multiplier]))
     for stem, name in (("state", names[0]), ("control0", "débit"), ("control1", "control1")):
         assert ElementTree.parse(shared_path / f"{stem}000000.pvtu").findall(".//PPointData/*")[-1].get("Name") == name
     if WORLD.rank == 0:

@@ -157,10 +157,6 @@ def test_constants_as_controls(shared_path):
     optimum(problem)
     assert [scalar.value, *vector.value] == pytest.approx([2, 2, 0.5])
 
-    problem.bcs = [fem.dirichletbc(scalar, boundary_dofs(p.V), p.V)]
-    with pytest.raises(InputError, match="control 0 is the value of a Dirichlet condition"):
-        solve(problem)
-
 
 def test_a_constant_control_on_interior_facets():
     p = square(2)
