@@ -38,7 +38,7 @@ class Regularizer:
         *,
         bounded: bool,
     ) -> None:
-        self._workspace, self.genuine = workspace, False
+        self._workspace, self._dimension, self.genuine = workspace, dimension, False
         self._singular: bool | None = None
         self._free: np.ndarray | None = None
         self.diagonal, self._mask, self._work = workspace.vectors(CONTROLS, 3)
@@ -107,7 +107,9 @@ class Regularizer:
             self._singular = self._is_diagonal or self._least_eigenvalue() < 10 * _ABOVE_ROUND_OFF
         if self._singular:
             self.genuine = self._is_diagonal = False
-            self._set_diagonal(values + stand_in(np.ones(values.size, dtype=bool)))
+            # The shift is for the null space, and must not swamp the smoothest of the other modes.
+            smoothest = self._work.getSize() ** (-2 / self._dimension) * values
+            self._set_diagonal(values + np.minimum(stand_in(np.ones(values.size, dtype=bool)), smoothest))
             self._prepare(None)
 
     def _least_eigenvalue(self) -> float:

@@ -59,6 +59,8 @@ class SplitStep:
         # Where ZᵀHZ ⪰ R, Newton's step is no longer than this.
         self._tangent.follow(point)
         newton = self._tangent.region.dual_norm(self._tangent.gradient(point).array_r)
+        if self._structure.quadratic:  # the model is exact, so only the bound that always holds is of use
+            newton /= self._tangent.flattest(point)
         return math.sqrt(max((8 if point.loop.closed else 2) * newton**2, self._normal_energy(point)))
 
     def confirm(self, point: PenaltyPoint, measures: Measures, *, stalling: bool) -> Measures:

@@ -129,11 +129,11 @@ class Tangent:
     ) -> ModelStep:
         """Solve the subproblem until its gradient has shrunk by `reduction`.
 
-        `damped` adds θR where the model may be singular, or round-off in the gradient would look like a gain.
+        `damped` adds a little of R where the model may be singular, or round-off in the gradient would look like a gain.
         """
         self.follow(point)
         loops, scales = point.loop.shared, self.scales
-        shift = _FLATTEST if damped and not self._is_bounded_below() else 0.0
+        shift = 1e-4 * _FLATTEST if damped and not self._is_bounded_below() else 0.0
         watch = loops.iterative
 
         def set_tolerance(relaxation: float = 1.0) -> None:
