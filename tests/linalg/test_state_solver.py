@@ -68,6 +68,13 @@ def test_a_singular_matrix_is_reported_and_does_no_lasting_harm(workspace):
     bench.check(tridiagonal(-1, 3, -1))
 
 
+def test_new_values_take_one_factorisation_each(workspace):
+    bench = Bench(workspace)
+    for diagonal in (2.1, 3, 5):
+        bench.check(tridiagonal(-1, diagonal, -1))
+    assert bench.counts.factorizations == 3
+
+
 def test_the_multigrid_hierarchy_is_kept_while_it_serves(workspace):
     bench = Bench(workspace, "multigrid")
     for diagonal in (2.010, 2.011, 2.012):

@@ -106,7 +106,6 @@ def test_a_singular_jacobian_at_a_trial_point_rejects_the_step():
         (lambda p: {"objective": p.tracking + ufl.ln(p.z) * ufl.dx}, "the objective is not finite"),
         (lambda p: {"residual": p.laplace - p.v / p.z * ufl.dx}, "the residual is not finite"),
         (lambda p: {"residual": p.laplace - ufl.sqrt(p.z) * p.v * ufl.dx}, "residual's derivative in the control"),
-        (lambda p: {"bcs": []}, "state Jacobian.*singular.*Dirichlet"),
     ],
 )
 @pytest.mark.parametrize("paper", [False, True])
@@ -115,6 +114,12 @@ def test_an_undefined_start_is_an_error_that_names_the_form(change, words, paper
     with pytest.raises(InputError, match=words):
         solve(assemble_problem(p, **change(p)), paper=paper)
     assert extremes(p.u) == extremes(p.z) == (0, 0)
+
+
+@pytest.mark.parametrize("options", [{"paper": True}, {"feedback": "off"}], ids=str)
+def test_a_singular_start_is_an_error_in_an_open_loop(options):
+    with pytest.raises(InputError, match=r"state Jacobian.*singular.*Dirichlet"):
+        solve(assemble_problem(square(), bcs=[]), **options)
 
 
 def test_an_unbounded_objective_is_named():

@@ -95,7 +95,7 @@ class Factors:
         self._own = workspace.own(PETSc.KSP().create(MPI.COMM_SELF))
         self._own.setOptionsPrefix(prefix)
         self._scatter: PETSc.Scatter | None = None
-        self._copies: list[PETSc.Mat] = []
+        self._copy: PETSc.Mat | None = None
         self._options: Mapping[str, object] = {}
         self._more_room: dict[str, int] = {}
         self._configured = False
@@ -105,8 +105,9 @@ class Factors:
         self._options, self._configured = options, False
         reset(self.ksp)
         self.ksp = self._own if redundant else self._shared
-        while self._copies:
-            self._copies.pop().destroy()
+        if self._copy is not None:
+            self._copy.destroy()
+            self._copy = None
 
     def set_up(self, matrix: PETSc.Mat, *, keep: bool = False) -> bool:
         """Factorise, or keep the preconditioner. Return False at a zero pivot. Raises `OutOfMemoryError`."""
@@ -155,10 +156,11 @@ class Factors:
         if self._scatter is None:
             self._scatter, self._right = map(own, PETSc.Scatter.toAll(own(matrix.createVecLeft())))
             self._solution = own(self._right.duplicate())
-            self._all = own(PETSc.IS().createStride(matrix.getSize()[0], 0, 1, comm=MPI.COMM_SELF))
-        fresh = not self._copies
-        self._copies = list(matrix.createSubMatrices([self._all], [self._all], self._copies or None))
-        return own(self._copies[0]) if fresh else self._copies[0]
+        if self._copy is None:
+            self._copy = own(matrix.getRedundantMatrix(self._comm.size, PETSc.COMM_SELF))
+        else:
+            matrix.getRedundantMatrix(self._comm.size, PETSc.COMM_SELF, self._copy)
+        return self._copy
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, *, transpose: bool = False) -> int:
         """Solve, and return PETSc's reason: positive for a success."""

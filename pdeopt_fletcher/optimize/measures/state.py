@@ -65,7 +65,7 @@ class GainMeasures(Measures):
         """
         tol, scale = self.tol, max(self.objective, self.zero / self.tol)
         likely, at_most = (abs(decrease) + residual**2 / (2 * theta) for theta in (1, self.flattest))
-        position = _POSITION * math.sqrt(_ratio(2 * likely, self.energy + 2 * likely))
+        position = max(_POSITION * math.sqrt(_ratio(2 * likely, self.energy + 2 * likely)), math.ulp(1))
         optimality = max(position, min(_ratio(likely + self.offset, scale or likely + self.offset), 1.0))
         bound = at_most + self.offset
         strict = max(position, bound / scale if scale else math.inf if bound else 0.0)

@@ -11,7 +11,7 @@ from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.optimize.measures.judge import Measures
 from pdeopt_fletcher.optimize.measures.state import GainMeasures
 from pdeopt_fletcher.optimize.steps.proposal import Proposal
-from pdeopt_fletcher.optimize.steps.tangent import Tangent
+from pdeopt_fletcher.optimize.steps.tangent import DAMPING, Tangent
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 from pdeopt_fletcher.subproblem.steihaug import Exit
 from pdeopt_fletcher.subproblem.tron import ModelStep
@@ -71,10 +71,12 @@ class SplitStep:
         point.require_hessian()
         reduction = float(np.clip(0.3 * measures.goal / (measures.residual or 1.0), 1e-15, 0.3))
         radius = 2 * measures.residual / measures.flattest
+        self._solved = None
         step = self._tangent.minimize(point, self._tangent.gradient(point), radius, reduction, damped=True)
         if step.ending not in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE):
             measures = min(measures, measures.after(step.decrease, self._tangent.subproblem.remaining()), key=_rank)
-        self._solved = measures, step
+        if step.curvature > 2 * DAMPING * step.length**2:  # or the damping alone has ended it
+            self._solved = measures, step
         return measures
 
     @staticmethod

@@ -20,6 +20,7 @@ from pdeopt_fletcher.subproblem.steihaug import Exit, Steihaug
 from pdeopt_fletcher.subproblem.tron import ModelStep, Subproblem
 
 _FLATTEST = 1e-8  # the least eigenvalue of R⁻¹ZᵀHZ that is looked for, where R is no lower bound
+DAMPING = 1e-4 * _FLATTEST
 _DIRECTIONS = 60, 300  # that CG keeps, at least and at most
 _STORED_VALUES = 2e6  # which decide between the two
 _LEARNT = "stand_in", "stiffness", "last_residual"
@@ -133,7 +134,7 @@ class Tangent:
         """
         self.follow(point)
         loops, scales = point.loop.shared, self.scales
-        shift = 1e-4 * _FLATTEST if damped and not self._is_bounded_below() else 0.0
+        shift = DAMPING if damped and not self._is_bounded_below() else 0.0
         watch = loops.iterative
 
         def set_tolerance(relaxation: float = 1.0) -> None:
