@@ -86,13 +86,18 @@ _STOPPING = {
     "time_limit": (float, "in seconds; the run then leaves a checkpoint"),
 }
 SOLVER_OPTIONS = [*_METHOD, *_STOPPING, "output", "checkpoint", "resume", "resume_if_present"]
+YIELDING_FLAGS = ("--state-lower", "--state-upper")  # a parameter of a problem that has such a name keeps it
 
 
 def add_bound_options(parser: Parser) -> None:
-    """Add --lower and --upper."""
+    """Add --lower and --upper, and the same for the state."""
     group = parser.add_argument_group("bounds, which replace the problem's own")
     group.add_argument("--lower", type=float, metavar="L", help="lower bound on every control")
     group.add_argument("--upper", type=float, metavar="U", help="upper bound on every control")
+    parser.set_defaults(state_lower=None, state_upper=None)
+    for flag, side in zip(YIELDING_FLAGS, ("lower", "upper"), strict=True):
+        if flag not in parser.flags:
+            group.add_argument(flag, type=float, metavar=side[0].upper(), help=f"{side} bound on every state")
 
 
 def add_solver_options(parser: Parser) -> None:

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from pdeopt_fletcher.cli import report
 from pdeopt_fletcher.cli.arguments import (
     SOLVER_OPTIONS,
+    YIELDING_FLAGS,
     HelpShown,
     Parser,
     add_bound_options,
@@ -102,7 +103,7 @@ def _parse(
         usage="%(prog)s [options] [PETSc options]",
         epilog="PETSc options have one dash, and the prefixes -state_, -augmented_ and -control_.",
     )
-    source.add_options(parser, solver.flags)
+    source.add_options(parser, [flag for flag in solver.flags if flag not in YIELDING_FLAGS])
     add_bound_options(parser)
     if solving:
         add_solver_options(parser)
@@ -119,13 +120,21 @@ def _build(source: ProblemFile, arguments: argparse.Namespace) -> Any:
         say(f"Note: the problem's parameter {name} is set by {flag}, as the solver has an option of that name.")
     say(f"Building {source.name} and compiling its forms, which is slow only the first time ...")
     problem = source.build(**parameters)
-    if arguments.lower is not None or arguments.upper is not None:
-        if not hasattr(problem, "bounds"):
-            raise InputError(f"--lower and --upper bound controls, and {source.name} has none")
-        given = (arguments.lower, arguments.upper)
-        problem.bounds = [
-            tuple(own if new is None else new for own, new in zip(pair, given, strict=True)) for pair in problem.bounds
-        ]
+    for attribute, given, flags in (
+        ("bounds", (arguments.lower, arguments.upper), "--lower and --upper bound controls"),
+        (
+            "state_bounds",
+            (arguments.state_lower, arguments.state_upper),
+            "--state-lower and --state-upper bound states",
+        ),
+    ):
+        if given == (None, None):
+            continue
+        if not hasattr(problem, attribute):
+            raise InputError(f"{flags}, and {source.name} has none")
+        pairs = getattr(problem, attribute)
+        pairs = [tuple(own if new is None else new for own, new in zip(pair, given, strict=True)) for pair in pairs]
+        setattr(problem, attribute, pairs)
     return problem
 
 
@@ -184,7 +193,7 @@ def _build_and_run(
         profiling.begin()
     problem = _build(source, values)
     label: dict[str, object] = {"name": source.name, "parameters": source.parameters(values)}
-    label |= {"lower": values.lower, "upper": values.upper}
+    label |= {side: getattr(values, side) for side in ("lower", "upper", "state_lower", "state_upper")}
     if hasattr(problem, "mesh"):
         label["mesh"] = describe_mesh(problem.mesh)
         say(f"Mesh: {label['mesh']}")
@@ -211,10 +220,10 @@ def _run(
         result = run(problem, options, rescue=rescue, label=label, after_start=after_start)
     except WriteError as error:
         result, failures = error.result, [str(error)]
-    say(report.summary(result))
+    say(report.summary(result, problem.constraint_values()))
     if values.profile:
         say(report.profile())
-    document = results.summary(result, label)
+    document = results.summary(problem, result, label)
     if values.threshold and result.success:
         document["threshold"] = estimate_threshold(problem, metric=str(result.options["metric"]))
         say(f"The threshold sigma* is about {document['threshold']:.4g}.")

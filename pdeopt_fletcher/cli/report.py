@@ -1,5 +1,8 @@
 """What the command line prints after a solve."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from mpi4py import MPI
 
 from pdeopt_fletcher.core.profiling import breakdown
@@ -13,8 +16,8 @@ def say(text: str) -> None:
         show(text)
 
 
-def summary(result: Result) -> str:
-    """Return the summary of a solve."""
+def summary(result: Result, constraints: Sequence[dict[str, Any]]) -> str:
+    """Return the summary of a solve, with a line for each of the problem's `constraint_values`."""
     counts = result.counts
     ranks = f"{result.ranks} rank{'s' * (result.ranks > 1)}"
     rows = {
@@ -28,7 +31,13 @@ def summary(result: Result) -> str:
         "state solves": counts.state_solves,
         "factorisations": counts.factorizations,
     }
-    return "\n".join([f"\n{result.status.value}: {result.message}", *(f"  {k:16}{v}" for k, v in rows.items())])
+    lines = [*rows.items(), *((row["name"], _constraint(row)) for row in constraints)]
+    return "\n".join([f"\n{result.status.value}: {result.message}", *(f"  {k:15} {v}" for k, v in lines)])
+
+
+def _constraint(row: dict[str, Any]) -> str:
+    others = [f"{key} {row[key]:.6g}" for key in ("lower", "upper", "multiplier") if row[key] is not None]
+    return ", ".join([f"{row['value']:.10g}", *others])
 
 
 def profile() -> str:

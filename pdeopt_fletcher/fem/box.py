@@ -8,6 +8,7 @@ from dolfinx import fem
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere, maxima, shared_errors
 from pdeopt_fletcher.fem.bounds import Pair, check_order, dof_bounds
+from pdeopt_fletcher.fem.density import spread_out
 from pdeopt_fletcher.fem.dofs import owned_size
 from pdeopt_fletcher.fem.statement import Statement
 from pdeopt_fletcher.fem.ties import Tie
@@ -87,10 +88,8 @@ class Box:
         if functions and self._ties:
             totals = self._return_to_states(totals, functions)
         for k, function in functions.items():
-            values, mass = function.x.array, masses[k]
-            values[unknowns.kept[k]] = totals[unknowns.slices[k]]
-            np.divide(values[: mass.size], mass, out=values[: mass.size], where=mass > 0)
-            function.x.scatter_forward()
+            function.x.array[unknowns.kept[k]] = totals[unknowns.slices[k]]
+            spread_out(function, masses[k])
         return [functions.get(k) for k in range(len(fields))]
 
     def _pass_on(self, tie: Tie) -> None:

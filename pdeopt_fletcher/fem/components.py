@@ -19,11 +19,13 @@ class Component:
         dofs: Its owned dofs, in the numbering of the whole space.
         entries: Its places in the flattened value of a Function.
         pointwise: Whether its dofs are on the scale of its values, with no Piola map between.
+        path: The indices that lead to it through `sub`.
     """
 
     dofs: np.ndarray
     entries: frozenset[int]
     pointwise: bool
+    path: tuple[int, ...]
 
 
 def components(space: fem.FunctionSpace) -> list[Component]:
@@ -33,7 +35,8 @@ def components(space: fem.FunctionSpace) -> list[Component]:
         width = space.dofmap.index_map_bs
         paths = [(k,) if space.num_sub_spaces else () for k in range(width)]
         return [
-            Component(np.arange(k, size, width), frozenset(value_entries(space, paths[k])), True) for k in range(width)
+            Component(np.arange(k, size, width), frozenset(value_entries(space, path)), True, path)
+            for k, path in enumerate(paths)
         ]
 
     def split(part: fem.FunctionSpace, path: tuple[int, ...]) -> list[Component]:
@@ -44,7 +47,7 @@ def components(space: fem.FunctionSpace) -> list[Component]:
             dofs = part.dofmap.list.ravel()
             member[dofs[dofs < size]] = True
         pointwise = isinstance(part.ufl_element().pullback, ufl.pullback.IdentityPullback)
-        return [Component(np.flatnonzero(member), frozenset(value_entries(space, path)), pointwise)]
+        return [Component(np.flatnonzero(member), frozenset(value_entries(space, path)), pointwise, path)]
 
     return split(space, ())
 

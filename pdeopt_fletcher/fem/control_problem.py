@@ -1,7 +1,10 @@
 """A PDE-constrained problem stated in UFL."""
 
+import copy
 import gc
 import itertools
+import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,7 +23,7 @@ from pdeopt_fletcher.core.model import Counts, Duals, Needs, Structure
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.fem.bounds import Bounds, Pair, pair_up, warn_if_not_binding
 from pdeopt_fletcher.fem.box import Box
-from pdeopt_fletcher.fem.constraint import Constraint
+from pdeopt_fletcher.fem.constraint import Constraint, constraint_name, sides
 from pdeopt_fletcher.fem.discrete import DiscreteProblem
 from pdeopt_fletcher.fem.discretization import Discretization
 from pdeopt_fletcher.fem.integrals import Scalar
@@ -88,6 +91,7 @@ class ControlProblem:
     """
 
     constraint_name = "the residual"
+    _first_rules = False
 
     def __init__(
         self,
@@ -205,6 +209,7 @@ class ControlProblem:
             linear_constraints=listed(self.linear_constraints),
             constraints=listed(self.constraints),
             bounds_state=_has_side(self._state_bounds),
+            first_rules=self._first_rules,
         )
 
     def _discretize(self) -> None:
@@ -317,6 +322,26 @@ class ControlProblem:
         copies = [fem.Function(field.function_space) for field in self.discretization.forms.fields]
         restore_fields(copies, records)
         return self._problem.unknowns.read(copies)
+
+    def as_first_released(self) -> Self | None:
+        statement = self._problem.statement
+        if statement.integrals or statement.ties or len(statement.states) > 1 or _has_side(self._state_bounds):
+            return None
+        twin = copy.copy(self)
+        twin._first_rules = True
+        with warnings.catch_warnings(action="ignore"):  # this problem has given them
+            twin._discretize()
+        return twin
+
+    def constraint_values(self) -> list[dict[str, Any]]:
+        rows = []
+        for k, each in enumerate(self._problem.statement.given.constraints):
+            lower, upper = (side if math.isfinite(side) else None for side in sides(each, constraint_name(each, k)))
+            name = f"constraint {k}" if each.name is None else str(each.name)
+            rows.append(
+                {"name": name, "value": each.value, "lower": lower, "upper": upper, "multiplier": each.multiplier}
+            )
+        return rows
 
     def write_fields(self, folder: Path) -> list[Any]:
         statement, kept = self._problem.statement, self._problem.unknowns.controls.kept

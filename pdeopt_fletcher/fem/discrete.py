@@ -137,7 +137,8 @@ class DiscreteProblem:
     def _control_weights(self, index: int) -> np.ndarray:
         statement, control = self.statement, self.statement.controls[index]
         residual, scalars = add(*statement.residual), add(statement.objective, *statement.integrals)
-        weights = control_weights(control, residual, scalars, tied_dofs(statement.ties, index, control))
+        tied = tied_dofs(statement.ties, index, control)
+        weights = control_weights(control, residual, scalars, tied, whole=statement.given.first_rules)
         if not anywhere(self.comm, weights.any()):
             raise InputError(
                 f"{statement.control_name(index)} acts nowhere: the integrals that contain it are over "

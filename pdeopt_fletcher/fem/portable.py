@@ -11,6 +11,8 @@ from pdeopt_fletcher.fem.keys import dof_keys, input_cells
 
 type Records = Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]]
 
+_LARGEST = np.finfo(float).max
+
 
 def _permutations(space: fem.FunctionSpace, cells: int) -> np.ndarray:
     space.mesh.topology.create_entity_permutations()
@@ -56,18 +58,29 @@ def restore_fields(fields: Sequence[fem.Function], records: Records) -> None:
     parts = [_parts(field.function_space) for field in fields]
     count, indices = sum(map(len, parts)), itertools.count()
     for field, spaces in zip(fields, parts, strict=True):
-        # A dof may be known to its owner, to ranks that have it as a ghost, or to several of them.
-        holders = fem.Function(field.function_space).x
-        field.x.array[:] = 0
+        values = np.full(field.x.array.size, np.nan)
         for space in spaces:
             dofs, table = _read_cells(space, records, next(indices), count)
             known = ~np.isnan(table)
-            field.x.array[dofs[known]] = table[known]
-            holders.array[dofs[known]] = 1
-        for vector in (field.x, holders):
-            vector.scatter_reverse(la.InsertMode.add)
-        field.x.array[:] /= np.where(holders.array > 0, holders.array, np.nan)
-        field.x.scatter_forward()
+            values[dofs[known]] = table[known]
+        field.x.array[:] = _shared_mean(values, field.x)
+
+
+def _shared_mean(values: np.ndarray, scratch: la.Vector) -> np.ndarray:
+    """Average each dof over the ranks that know it, as its owner or as a ghost. Equal values come out exactly."""
+    known = ~np.isnan(values)
+
+    def total(shares: np.ndarray) -> np.ndarray:
+        scratch.array[:] = np.where(known, shares, 0)
+        scratch.scatter_reverse(la.InsertMode.add)
+        scratch.scatter_forward()
+        return scratch.array.copy()
+
+    with np.errstate(all="ignore"):
+        holders = total(np.ones(values.size))
+        rough = total(values / (2 * holders))  # halved, so that rounding cannot overflow
+        rough = np.where(np.isinf(rough), rough, np.clip(2 * rough, -_LARGEST, _LARGEST))
+        return rough + total(np.where(np.isinf(rough), 0, values - rough)) / holders
 
 
 def _read_cells(space: fem.FunctionSpace, records: Records, index: int, count: int) -> tuple[np.ndarray, np.ndarray]:

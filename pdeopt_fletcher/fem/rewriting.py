@@ -55,13 +55,20 @@ def substitute(form: ufl.Form, replacements: Mapping[Expression, Expression]) ->
     return ufl.Form([term.reconstruct(integrand=replace_leaves(term.integrand(), replacements)) for term in terms])
 
 
-def rewrite(form: ufl.Form, fields: Sequence[fem.Function], stand_ins: Mapping[fem.Constant, fem.Function]) -> ufl.Form:
+def rewrite(
+    form: ufl.Form,
+    fields: Sequence[fem.Function],
+    stand_ins: Mapping[fem.Constant, fem.Function],
+    *,
+    first_rules: bool = False,
+) -> ufl.Form:
     """Return a form with the same value, whose derivatives in the fields are those of the discrete form.
 
     Args:
         form: A form with no trial function.
         fields: The unknown Functions. Views of them, as from `sub` and `split`, become their entries.
         stand_ins: The Function on a real element that replaces each unknown Constant.
+        first_rules: Leave the cell's shape out of the quadrature degree, as the first release did.
     """
     views = {
         function: _as_entries(function, field)
@@ -71,7 +78,7 @@ def rewrite(form: ufl.Form, fields: Sequence[fem.Function], stand_ins: Mapping[f
     }
     if any(extract_type(term, ufl.classes.CoefficientDerivative) for term in form.integrals()):
         form = substitute(form, views)  # or the user's own derivative would take the views for data
-    form = expand_derivatives(substitute(_pin_quadrature(expand_derivatives(form)), views))
+    form = expand_derivatives(substitute(_pin_quadrature(expand_derivatives(form), first_rules), views))
     return share_tags(ufl.Form([new for term in form.integrals() for new in _with_stand_ins(term, stand_ins)]))
 
 
@@ -98,7 +105,7 @@ def _with_stand_ins(term: ufl.Integral, stand_ins: Mapping[fem.Constant, fem.Fun
     return substitute(ufl.Form([term]), stand_ins).integrals()
 
 
-def _pin_quadrature(form: ufl.Form) -> ufl.Form:
+def _pin_quadrature(form: ufl.Form, first_rules: bool) -> ufl.Form:
     """Write into each integral the rule that FFCx chooses for it, as it would choose another for a derivative.
 
     FFCx sums the integrands that share a measure. It takes the rule of a quadrature element in the
@@ -112,7 +119,9 @@ def _pin_quadrature(form: ufl.Form) -> ufl.Form:
         metadata = dict(terms[0].metadata())
         if metadata.get("quadrature_degree") is None or metadata["quadrature_degree"] < 0:
             degree = max(estimate_total_polynomial_degree(term.integrand()) for term in terms)
-            metadata["quadrature_degree"] = degree + compute_integrand_scaling_factor(terms[0])[1]
+            metadata["quadrature_degree"] = degree + (
+                0 if first_rules else compute_integrand_scaling_factor(terms[0])[1]
+            )
         for element in (element for term in terms for element in extract_elements(term)):
             if element.has_custom_quadrature:
                 points, weights = element.custom_quadrature()

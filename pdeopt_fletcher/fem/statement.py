@@ -49,6 +49,7 @@ class Given:
     linear_constraints: list[tuple[ufl.Form, float]]
     constraints: list[Constraint]
     bounds_state: bool
+    first_rules: bool  # discretise as the first release did, to recognise its checkpoints
 
     def objects(self) -> list[object]:
         """Return all that it refers to. None of it can be edited, apart from arrays and the sides of constraints."""
@@ -134,7 +135,7 @@ class Statement:
             constant.value = sum_array(self.comm, values).reshape(constant.ufl_shape)
 
     def _read_form(self, form: ufl.Form, name: str) -> ufl.Form:
-        return read_form(form, name, self.fields, self._stand_ins)
+        return read_form(form, name, self.fields, self._stand_ins, first_rules=self.given.first_rules)
 
     def _read_functional(self, form: object, name: str) -> ufl.Form:
         validation.check_functional(form, name)
@@ -237,14 +238,19 @@ class Statement:
 
 
 def read_form(
-    form: ufl.Form, name: str, fields: Sequence[fem.Function], stand_ins: Mapping[fem.Constant, fem.Function]
+    form: ufl.Form,
+    name: str,
+    fields: Sequence[fem.Function],
+    stand_ins: Mapping[fem.Constant, fem.Function],
+    *,
+    first_rules: bool = False,
 ) -> ufl.Form:
     """Check a form with no trial function, and rewrite it in whole Functions. Collective."""
     mesh = fields[0].function_space.mesh
     validation.check_data(form, mesh, name)
     validation.check_tags(mesh.comm, form, name)
     with shared_errors(mesh.comm, f"cannot read {name}"):
-        return rewrite(form, fields, stand_ins)
+        return rewrite(form, fields, stand_ins, first_rules=first_rules)
 
 
 def _functions(forms: Sequence[ufl.Form]) -> set[fem.Function]:

@@ -64,11 +64,17 @@ def _measures(terms: Sequence[ufl.Integral]) -> frozenset[tuple[object, ...]]:
 
 
 def control_weights(
-    control: fem.Function, residual: ufl.Form, objective: ufl.Form, tied: np.ndarray | None = None
+    control: fem.Function,
+    residual: ufl.Form,
+    objective: ufl.Form,
+    tied: np.ndarray | None = None,
+    *,
+    whole: bool = False,
 ) -> np.ndarray:
     """Weigh each owned dof of a control by the measure that its component acts on. Collective.
 
     The weight is zero where the dof has no effect. `tied` marks the dofs that are Dirichlet values.
+    With `whole`, every component acts wherever one does.
     """
     space = control.function_space
     weights = np.zeros(owned_size(space))
@@ -77,7 +83,9 @@ def control_weights(
     ]
     diagonals: dict[object, np.ndarray] = {}
     for part in components(space):
-        in_residual, in_objective = ([term for term, used in form if used & part.entries] for form in uses)
+        in_residual, in_objective = (
+            [term for term, used in form if (used if whole else used & part.entries)] for form in uses
+        )
         choices: list[tuple[Sequence[ufl.Integral], np.ndarray | bool]] = [(in_residual, True)] if in_residual else []
         if tied is not None:
             choices += [

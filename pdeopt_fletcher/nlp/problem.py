@@ -162,6 +162,12 @@ class NonlinearProblem:
             x[keys[keys < x.size]] = values[keys < x.size]
         return x
 
+    def as_first_released(self) -> None:
+        return None
+
+    def constraint_values(self) -> list[dict[str, Any]]:
+        return []
+
     def write_fields(self, folder: Path) -> list[Any]:
         np.savetxt(folder / "x.txt", self.x)
         np.savetxt(folder / "multiplier.txt", self.multiplier)

@@ -113,7 +113,7 @@ class Run:
         return next((path for path in (self._rescue, given) if path and checkpoint.is_present(self._comm, path)), None)
 
     def _load(self, path: Path) -> tuple[np.ndarray, dict[str, float] | None]:
-        start, state = self._checkpoints.read(path)
+        start, state, _ = self._checkpoints.read(path)
         self._history = [Iteration(**row) for row in state["history"]]
         self._earlier_seconds = self._history[-1].seconds
         vars(self._counts).update(state["counts"])

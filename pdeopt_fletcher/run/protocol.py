@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -40,6 +40,12 @@ class UserProblem(Problem, Protocol):
 
     def restore(self, records: Callable[[], Any]) -> np.ndarray:
         """Invert `export`. `records()` yields the (keys, values) of all ranks, a chunk at a time."""
+
+    def as_first_released(self) -> Self | None:
+        """Return the problem as the first release discretised it, on the same Functions, if that may differ."""
+
+    def constraint_values(self) -> list[dict[str, Any]]:
+        """Return the name, value, lower and upper side and multiplier of each `Constraint`. Not collective."""
 
     def write_fields(self, folder: Path) -> list[Any]:
         """Write the stored solution into a folder, and return what to plot of it on rank 0."""

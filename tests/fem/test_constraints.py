@@ -1,6 +1,6 @@
 """Constraints, bounds on the state and functions of integrals, through the problem protocol."""
 
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 import pytest
@@ -199,6 +199,18 @@ def test_multipliers_are_densities_and_return_to_the_state_where_its_bound_holds
     problem.write_fields(shared_path)
     WORLD.Barrier()
     assert {"bound_multiplier.pvd", "state_bound_multiplier.pvd"} <= {path.name for path in shared_path.iterdir()}
+
+
+def test_a_multiplier_of_higher_order_keeps_its_total_and_its_sign():
+    p = square(3, control=("P", 2))
+    with pytest.warns(UserWarning, match="overshoot") if WORLD.rank == 0 else nullcontext():
+        problem = assemble_problem(p, bounds=(0, 1))
+    p.z.interpolate(lambda x: np.isclose(x[0], 1 / 3) & np.isclose(x[1], 1 / 3))  # its basis function has no integral
+    start = problem.structure().start
+    problem.store(start, duals=Duals(np.empty(0), 2 * start))
+    assert integrate(problem.bound_multipliers[0] * dx) == pytest.approx(2)
+    assert problem.bound_multipliers[0].x.array.min(initial=0) == 0
+    assert problem.state_bound_multipliers == [None]
 
 
 BAD = {

@@ -3,15 +3,17 @@
 Format 1, little-endian: the 8 bytes of `_MAGIC`; the format version, the header's length and its CRC-32
 as three uint64; the header as JSON; then records of an int64 key and a float64 value. The header holds the
 number of records, the sum of all their 64-bit words, the problem's fingerprint and the solver's state.
+
+Format 2 has further vectors, whose number is `extras` in the header. The records of each follow those of x,
+and are as many. A checkpoint without any is written in format 1.
 """
 
 import fcntl
 import json
-import math
 import os
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -21,14 +23,15 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Structure
-from pdeopt_fletcher.core.parallel import anywhere, shared_errors, sums
+from pdeopt_fletcher.core.model import Structure, define_layouts
+from pdeopt_fletcher.core.parallel import anywhere, shared_errors
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.run.protocol import UserProblem
 from pdeopt_fletcher.run.storage.files import is_stream, partial_path, removed_on_failure
+from pdeopt_fletcher.run.storage.fingerprint import Fingerprint
 from pdeopt_fletcher.run.storage.locks import locked
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "checkpoint"  # in an output folder
 
 _MAGIC = b"PDEOPTCK"
@@ -41,43 +44,30 @@ class Checkpoints:
     """Writes and reads the checkpoints of one problem. Its methods are collective."""
 
     def __init__(self, workspace: Workspace, problem: UserProblem, structure: Structure) -> None:
-        self._comm, self._problem, self._structure = workspace.comm, problem, structure
-        self._x, self._c = workspace.vector(VARIABLES), workspace.vector(CONSTRAINTS)
-        self._sizes = [self._x.getSize(), self._c.getSize()]
+        self._comm, self._problem = workspace.comm, problem
+        self._fingerprint = Fingerprint(workspace, problem, structure)
 
-    def _fingerprint(self, x: np.ndarray) -> list[float]:
-        """Return numbers that another mesh, form or datum would change, and another partition would not.
-
-        They are taken beside x, where c is more than round-off even if it is linear and homogeneous.
-        Their definition is part of the format.
-        """
-        self._x.array[:] = 0.98 * x
-        self._x.array[: self._structure.constraints] *= 1.03
-        self._problem.constraints_at(self._x, self._c)
-        structure = self._structure
-        bounds = []
-        for bound in (structure.lower, structure.upper):
-            finite = np.zeros(x.size, dtype=bool) if bound is None else np.isfinite(bound)
-            bounds += [finite.sum(), 0.0 if bound is None else np.abs(bound[finite]).sum()]
-        rows = 0 if structure.linear_rows is None else len(structure.linear_rows)
-        return [self._problem.objective_at(self._x), self._c.norm(), rows, *sums(self._comm, *bounds)]
-
-    def write(self, path: Path, x: PETSc.Vec, state: dict[str, Any]) -> None:
-        """Save an iterate with the solver's state."""
+    def write(self, path: Path, x: PETSc.Vec, state: dict[str, Any], extras: Sequence[np.ndarray] = ()) -> None:
+        """Save an iterate with the solver's state, and with further vectors that are laid out like it."""
         comm = self._comm
-        fingerprint = self._fingerprint(x.array_r)
-        records = np.rec.fromarrays(self._problem.export(x.array_r), dtype=_RECORD)
-        parts = comm.allgather((len(records), _checksum(records)))
+        fingerprint = self._fingerprint.at(x.array_r)
+        # x goes last, as the problem is left with what it exports.
+        *others, first = (np.rec.fromarrays(self._problem.export(each), dtype=_RECORD) for each in (*extras, x.array_r))
+        sections = [first, *others]
+        parts = comm.allgather((len(first), sum(map(_checksum, sections))))
+        length = sum(count for count, _ in parts)
         header: dict[str, Any] = {
-            "records": sum(count for count, _ in parts),
+            "records": length * len(sections),
             "checksum": sum(checksum for _, checksum in parts) % 2**64,
-            "sizes": self._sizes,
+            "sizes": self._fingerprint.sizes,
             "ranks": comm.size,
             "fingerprint": fingerprint,
             "state": state,
         }
+        if others:
+            header["extras"] = len(others)
         text = comm.bcast(json.dumps(header).encode())
-        head = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION, len(text), zlib.crc32(text)) + text
+        head = _PREAMBLE.pack(_MAGIC, FORMAT_VERSION if others else 1, len(text), zlib.crc32(text)) + text
         offset = len(head) + sum(count for count, _ in parts[: comm.rank]) * _RECORD.itemsize
         context, path = f"cannot write the checkpoint {path}", _target(path)
         partial = partial_path(path)
@@ -86,35 +76,55 @@ class Checkpoints:
                 if comm.rank == 0:
                     partial.write_bytes(head)
             with shared_errors(comm, context):
-                _write_at(partial, offset, np.asarray(records).view(np.uint8))
+                for k, records in enumerate(sections):
+                    _write_at(partial, offset + k * length * _RECORD.itemsize, np.asarray(records).view(np.uint8))
             with shared_errors(comm, context):
                 if comm.rank == 0:
                     partial.replace(path)
 
-    def read(self, path: Path) -> tuple[np.ndarray, dict[str, Any]]:
-        """Return the local part of the saved iterate, and the solver's state."""
+    def read(self, path: Path) -> tuple[np.ndarray, dict[str, Any], list[np.ndarray]]:
+        """Return the saved iterate, the solver's state and the further vectors. Vectors are their local parts."""
         context = f"cannot resume from {path}"
         with shared_errors(self._comm, context):
             path = _file_of(path)
             _require_regular(path)
             header, offset = _read_header(path)
-            if self._comm.rank == 0 and sum(map(_checksum, _chunks(path, offset))) % 2**64 != header["checksum"]:
+            chunks = _chunks(path, offset, header["records"])
+            if self._comm.rank == 0 and sum(map(_checksum, chunks)) % 2**64 != header["checksum"]:
                 raise InputError("the file is damaged")
-            if header["sizes"] != self._sizes:
-                raise InputError(
-                    "it belongs to another problem, with {} variables and {} constraints; "
-                    "this one has {} and {}".format(*header["sizes"], *self._sizes)
-                )
-        x = self._problem.restore(lambda: ((chunk["key"], chunk["value"]) for chunk in _chunks(path, offset)))
-        if anywhere(self._comm, np.isnan(x).any()) or not all(map(_agree, self._fingerprint(x), header["fingerprint"])):
-            cause = "it belongs to another problem, of this size but with other forms, data or bounds"
-            if (ranks := header.get("ranks", self._comm.size)) != self._comm.size:
-                cause += (
-                    "; or the mesh's numbering depends on the rank count, as after a refinement, "
-                    f"and it must be resumed on {ranks} rank{'s' * (ranks > 1)}"
-                )
-            raise InputError(f"{context}: {cause}")
-        return x, header["state"]
+        extras = header.get("extras", 0)
+        length = header["records"] // (1 + extras)
+
+        def section(problem: UserProblem, k: int = 0) -> np.ndarray:
+            start = offset + k * length * _RECORD.itemsize
+            return problem.restore(lambda: ((chunk["key"], chunk["value"]) for chunk in _chunks(path, start, length)))
+
+        x = section(self._problem)
+        cause = self._mismatch(self._fingerprint, x, header)
+        # Only the first release left out the rank count. Its quadrature and its unknowns have since been corrected.
+        if cause and "ranks" not in header and (earlier := self._problem.as_first_released()):
+            with Workspace(self._comm) as workspace:
+                structure = earlier.structure()
+                define_layouts(workspace, structure)
+                cause = self._mismatch(Fingerprint(workspace, earlier, structure), section(earlier), header)
+        if cause:
+            raise InputError(f"{context}: it belongs to another problem, {cause}")
+        return x, header["state"], [section(self._problem, k + 1) for k in range(extras)]
+
+    def _mismatch(self, fingerprint: Fingerprint, x: np.ndarray, header: dict[str, Any]) -> str | None:
+        """Say how the problem of a checkpoint differs from that of a fingerprint, if it does."""
+        if header["sizes"] != fingerprint.sizes:
+            sizes = (*header["sizes"], *self._fingerprint.sizes)
+            return "with {} variables and {} constraints; this one has {} and {}".format(*sizes)
+        if not anywhere(self._comm, np.isnan(x).any()) and fingerprint.matches(x, header["fingerprint"]):
+            return None
+        cause = "of this size but with other forms, data or bounds"
+        if (ranks := header.get("ranks", self._comm.size)) != self._comm.size:
+            cause += (
+                "; or the mesh's numbering depends on the rank count, as after a refinement, "
+                f"and it must be resumed on {ranks} rank{'s' * (ranks > 1)}"
+            )
+        return cause
 
 
 @contextmanager
@@ -164,10 +174,6 @@ def _write_at(path: Path, offset: int, data: np.ndarray) -> None:
         os.fsync(file.fileno())
 
 
-def _agree(first: float, second: float) -> bool:
-    return math.isclose(first, second, rel_tol=1e-7) or not (math.isfinite(first) or math.isfinite(second))
-
-
 def _checksum(records: np.ndarray) -> int:
     return int(np.asarray(records).view("<u8").sum(dtype=np.uint64))
 
@@ -179,8 +185,8 @@ def _read_header(path: Path) -> tuple[dict[str, Any], int]:
         if len(preamble) < _PREAMBLE.size or not preamble.startswith(_MAGIC):
             raise InputError("it is not a checkpoint")
         _, version, length, crc = _PREAMBLE.unpack(preamble)
-        if version != FORMAT_VERSION:
-            raise InputError(f"it has format {version}, and this release reads format {FORMAT_VERSION}: upgrade")
+        if not 1 <= version <= FORMAT_VERSION:
+            raise InputError(f"it has format {version}, and this release reads up to format {FORMAT_VERSION}: upgrade")
         text = file.read(min(length, size))
     header = json.loads(text) if text and zlib.crc32(text) == crc else None
     if header is None or size != _PREAMBLE.size + length + header["records"] * _RECORD.itemsize:
@@ -188,8 +194,8 @@ def _read_header(path: Path) -> tuple[dict[str, Any], int]:
     return header, _PREAMBLE.size + length
 
 
-def _chunks(path: Path, offset: int) -> Iterator[np.ndarray]:
+def _chunks(path: Path, offset: int, count: int) -> Iterator[np.ndarray]:
     with path.open("rb") as file:
         file.seek(offset)
-        while data := file.read(_CHUNK * _RECORD.itemsize):
-            yield np.frombuffer(data, dtype=_RECORD)
+        for done in range(0, count, _CHUNK):
+            yield np.frombuffer(file.read(min(_CHUNK, count - done) * _RECORD.itemsize), dtype=_RECORD)

@@ -28,7 +28,7 @@ SUMMARY = "summary.json"
 _STAGING, _READY, _LOCK = ".staging", ".ready", ".lock"
 
 
-def summary(result: Result, label: dict[str, object] | None = None) -> dict[str, Any]:
+def summary(problem: UserProblem, result: Result, label: dict[str, object] | None = None) -> dict[str, Any]:
     """Return the JSON summary of a result; `label` describes the problem."""
     names = ("objective", "infeasibility", "optimality", "iterations", "variables", "constraints", "ranks")
     return {
@@ -37,6 +37,7 @@ def summary(result: Result, label: dict[str, object] | None = None) -> dict[str,
         "status": result.status.value,
         "message": result.message,
         **{name: getattr(result, name) for name in (*names, "sigma", "seconds")},
+        "constraint_values": problem.constraint_values(),
         "counts": asdict(result.counts),
         "problem": label or {},
         "options": result.options,
@@ -92,7 +93,7 @@ def write_folder(problem: UserProblem, folder: Path, result: Result, label: dict
         panels = problem.write_fields(staging)
         with shared_errors(comm):
             if comm.rank == 0:
-                _write_reports(staging, panels, result, label)
+                _write_reports(staging, panels, result, summary(problem, result, label))
                 staging.replace(folder / _READY)
                 _publish(folder)
     except (InputError, OSError) as error:
@@ -103,13 +104,13 @@ def write_folder(problem: UserProblem, folder: Path, result: Result, label: dict
         raise InputError(f"{folder_context(folder)}: {describe(error)}") from error
 
 
-def _write_reports(staging: Path, panels: list[Any], result: Result, label: dict[str, object] | None) -> None:
+def _write_reports(staging: Path, panels: list[Any], result: Result, document: dict[str, Any]) -> None:
     from pdeopt_fletcher.run.storage.picture import draw  # matplotlib takes long to import
 
     draw(staging / "solution.png", panels, result)
     write_csv(staging / "history.csv", [vars(row) for row in result.history])
     files = sorted(path.name for path in staging.iterdir())
-    write_text(staging / SUMMARY, to_json(summary(result, label) | {"files": files}))
+    write_text(staging / SUMMARY, to_json(document | {"files": files}))
 
 
 def _publish(folder: Path) -> None:

@@ -1,8 +1,15 @@
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
-from support import INVERSE_POISSON, ROOT, WORLD, built_in, integrate
+import ufl
+from dolfinx import fem
+from support import INVERSE_POISSON, ROOT, WORLD, assemble_problem, built_in, integrate, square
 
-from pdeopt_fletcher import InputError, Status, solve
+from pdeopt_fletcher import Constraint, ControlProblem, InputError, Status, box_mesh, solve
+from pdeopt_fletcher.core.model import VARIABLES, define_layouts
+from pdeopt_fletcher.core.workspace import Workspace
+from pdeopt_fletcher.run.storage.checkpoint import Checkpoints
 
 pytestmark = pytest.mark.ranks
 
@@ -79,3 +86,86 @@ def test_format_1_still_opens():
     assert result.success
     assert result.objective == pytest.approx(solve(built_in("poisson-boltzmann", cells=4)).objective)
     assert [row.iteration for row in result.history] == list(range(result.iterations + 1))
+
+
+def corrected(kind, alpha=1e-2):
+    """On quadrilaterals the quadrature has changed. With two components, one acts on the boundary alone."""
+    mesh = box_mesh(3, [0, 0], [1, 1], cell_type="quadrilateral" if kind == "quadrilaterals" else "triangle")
+    V = fem.functionspace(mesh, ("P", 1))
+    u, v, weight = fem.Function(V), ufl.TestFunction(V), fem.Constant(mesh, alpha)
+    F = (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.exp(u) * v) * ufl.dx
+    J = ufl.cosh(u - 4 * ufl.SpatialCoordinate(mesh)[0]) * ufl.dx
+    if kind == "quadrilaterals":
+        z = fem.Function(V)
+        F, J = F - z * v * ufl.dx, J + weight * z**2 * ufl.dx
+    else:
+        z = fem.Function(fem.functionspace(mesh, ("P", 1, (2,))))
+        F -= z[0] * v * ufl.dx + z[1] * v * ufl.ds
+        J += weight * z[0] ** 2 * ufl.dx + weight * z[1] ** 2 * ufl.ds
+    return ControlProblem(objective=J, residual=F, state=u, control=z, bounds=(-50, 50))
+
+
+@pytest.mark.parametrize("kind", ["quadrilaterals", "components"])
+def test_released_checkpoints_open_where_the_discretisation_has_been_corrected(kind):
+    """The first release wrote the files after three iterations. They must never be written again."""
+    path = ROOT / f"tests/run/storage/format_1_{kind}.bin"
+    result = solve(corrected(kind), resume=path, max_iterations=3)
+    assert result.iterations == 3
+    assert result.objective < 0.5 * result.history[0].objective
+    with pytest.raises(InputError, match="another problem"):
+        solve(corrected(kind, alpha=1.001e-2), resume=path)
+
+
+@contextmanager
+def checkpoints_of(problem):
+    structure = problem.structure()
+    with Workspace(WORLD) as workspace:
+        define_layouts(workspace, structure)
+        x = workspace.vector(VARIABLES)
+        x.array[:] = structure.start
+        yield Checkpoints(workspace, problem, structure), x
+
+
+@pytest.mark.many_ranks
+def test_further_vectors_come_back_exactly(shared_path):
+    path, random = shared_path / "run.checkpoint", np.random.default_rng(WORLD.rank)
+    problem = built_in("stokes-topology", cells=3)
+    with checkpoints_of(problem) as (checkpoints, x):
+        size = x.getLocalSize()
+        extras = [random.normal(size=size) * 10.0 ** random.integers(-320, 300, size)]
+        extras += [np.full(size, value) for value in (0.1, 5e-324, np.finfo(float).max, -np.inf)]
+        checkpoints.write(path, x, {"step": 1}, extras)
+        np.testing.assert_array_equal(problem.structure().start, x.array_r)
+        saved, state, restored = checkpoints.read(path)
+        assert (path.read_bytes()[8], state) == (2, {"step": 1})
+        np.testing.assert_array_equal([saved, *restored], [x.array_r, *extras])
+        checkpoints.write(path, x, {})
+        assert (path.read_bytes()[8], checkpoints.read(path)[2]) == (1, [])
+
+
+@pytest.mark.parametrize("change", ["side", "form", "count", "state_bounds"])
+def test_the_fingerprint_covers_limits(shared_path, change):
+    path, p = shared_path / "run.checkpoint", square(3)
+    p.u.x.array[:], p.z.x.array[:] = 1, 2
+    problem = assemble_problem(p, constraints=[Constraint(p.u * ufl.dx, upper=1)])
+    with checkpoints_of(problem) as (checkpoints, x):
+        checkpoints.write(path, x, {})
+        checkpoints.read(path)
+    if change == "state_bounds":
+        problem.state_bounds = (None, 5)
+    else:
+        others = {"side": [Constraint(p.u * ufl.dx, lower=1)], "form": [Constraint(p.z * ufl.dx, upper=1)], "count": []}
+        problem.constraints = others[change]
+    with checkpoints_of(problem) as (checkpoints, _), pytest.raises(InputError, match="another problem"):
+        checkpoints.read(path)
+
+
+def test_a_limit_that_cancels_to_round_off_still_matches(shared_path):
+    path, p = shared_path / "run.checkpoint", square(4)
+    p.z.interpolate(lambda x: 0.7 * (x[0] - 0.5))
+    for degree in (2, 5):  # both are exact, and they round differently
+        problem = assemble_problem(p, constraints=[Constraint(p.z * ufl.dx(degree=degree), lower=0, upper=0)])
+        with problem.preserved(), checkpoints_of(problem) as (checkpoints, x):
+            if degree == 2:
+                checkpoints.write(path, x, {})
+            np.testing.assert_array_equal(checkpoints.read(path)[0], x.array_r)

@@ -1,0 +1,63 @@
+"""Telling whether a checkpoint belongs to a problem."""
+
+import math
+
+import numpy as np
+
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Problem, Structure
+from pdeopt_fletcher.core.parallel import sums
+from pdeopt_fletcher.core.workspace import Workspace
+
+
+class Fingerprint:
+    """Numbers that another mesh, form or datum would change, and another partition would not. Collective.
+
+    They are taken beside x, where c is more than round-off even if it is linear and homogeneous.
+    Their definition is part of the checkpoint format.
+
+    Attributes:
+        sizes: The numbers of variables and of constraints.
+    """
+
+    def __init__(self, workspace: Workspace, problem: Problem, structure: Structure) -> None:
+        self._comm, self._problem, self._structure = workspace.comm, problem, structure
+        self._x, self._c = workspace.vector(VARIABLES), workspace.vector(CONSTRAINTS)
+        self.sizes = [self._x.getSize(), self._c.getSize()]
+
+    def at(self, x: np.ndarray) -> list[float]:
+        """Return the numbers for an iterate."""
+        problem, structure = self._problem, self._structure
+        self._x.array[:] = 0.98 * x
+        self._x.array[: structure.constraints] *= 1.03
+        problem.constraints_at(self._x, self._c)
+        bounds = []
+        for bound in (structure.lower, structure.upper):
+            finite = np.zeros(x.size, dtype=bool) if bound is None else np.isfinite(bound)
+            bounds += [finite.sum(), 0.0 if bound is None else np.abs(bound[finite]).sum()]
+        rows = 0 if structure.linear_rows is None else len(structure.linear_rows)
+        numbers = [problem.objective_at(self._x), self._c.norm(), rows, *sums(self._comm, *bounds)]
+        if limits := structure.limits:
+            numbers += np.concatenate([limits.lower, limits.upper, problem.limits_at(self._x)]).tolist()
+        return numbers
+
+    def matches(self, x: np.ndarray, saved: list[float]) -> bool:
+        """Tell whether saved numbers are those of an iterate."""
+        numbers = self.at(x)
+        slack = np.zeros(len(numbers))
+        if limits := self._structure.limits:
+            slack[-len(limits.names) :] = self._noise_in_limits(np.array(numbers[-len(limits.names) :]))
+        return len(numbers) == len(saved) and all(map(_agree, numbers, saved, slack))
+
+    def _noise_in_limits(self, values: np.ndarray) -> np.ndarray:
+        """Return what tiny changes of the latest point do to h, which may be a sum that cancels, as a zero mean is."""
+        point, random, changes = self._x.array_r.copy(), np.random.default_rng(self._comm.rank), []
+        for _ in range(3):
+            self._x.array[:] = point + np.where(point == 0, 1e-11, 1e-9 * point) * random.uniform(-1, 1, point.size)
+            changes.append(np.abs(self._problem.limits_at(self._x) - values))
+        return np.nan_to_num(changes, posinf=0).max(axis=0)
+
+
+def _agree(first: float, second: float, slack: float) -> bool:
+    return math.isclose(first, second, rel_tol=1e-7, abs_tol=slack) or not (
+        math.isfinite(first) or math.isfinite(second)
+    )
