@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from mpi4py import MPI  # noqa: F401  (MPI must be loaded before PETSc)
 from petsc4py import PETSc
 
 from pdeopt_fletcher import ControlProblem

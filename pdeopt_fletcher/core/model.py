@@ -92,6 +92,12 @@ class Structure:
     state: StateStructure | None = None
     limits: Limits | None = None  # only with a state; with bounds or limits there are no linear rows
 
+    def confine(self, x: np.ndarray) -> None:
+        """Put the controls inside their bounds, in place. The state may pass its own on the way to a solution."""
+        if self.lower is not None and self.upper is not None:
+            m = self.constraints
+            np.clip(x[m:], self.lower[m:], self.upper[m:], out=x[m:])
+
 
 @dataclass(frozen=True)
 class Needs:

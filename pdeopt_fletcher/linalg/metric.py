@@ -17,12 +17,16 @@ class NullSpaceProjector:
     """The null space of a few dense rows B, in the geometry of some inverse metric M⁻¹. Collective.
 
     Dependent rows are harmless.
+
+    Attributes:
+        squares: The diagonal of B M⁻¹Bᵀ.
     """
 
     def __init__(self, comm: MPI.Intracomm, rows: np.ndarray, inverse: Callable[[np.ndarray], np.ndarray]) -> None:
         self._comm = comm
         images = np.array([inverse(row) for row in rows])
         gram = sum_array(comm, rows @ images.T)
+        self.squares = np.diag(gram)
         lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
         sizes, combinations = np.linalg.eigh(gram / np.outer(lengths, lengths))
         independent = sizes > 1e-14 * len(rows)
@@ -37,6 +41,10 @@ class NullSpaceProjector:
         """Subtract in place the combination of rows that leaves g least."""
         g -= sum_array(self._comm, self.images @ g) @ self.rows
 
+    def multipliers(self, g: np.ndarray) -> np.ndarray:
+        """Return the coefficients of that combination."""
+        return sum_array(self._comm, self.images @ g) @ self._combine
+
     def satisfy(self, x: np.ndarray, values: np.ndarray) -> None:
         """Make B x = values by the least change in place."""
         for _ in range(2):  # the second pass removes the round-off of the first
@@ -44,13 +52,10 @@ class NullSpaceProjector:
 
 
 def feasible_start(comm: MPI.Intracomm, structure: Structure, start: np.ndarray) -> np.ndarray:
-    """Return the nearest point that satisfies the bounds and the linear constraints. Collective."""
+    """Return the nearest point that satisfies the controls' bounds or the linear constraints. Collective."""
     rows, values = structure.linear_rows, structure.linear_values
-    if structure.lower is not None:
-        if rows is not None:
-            raise InputError("bounds and linear constraints cannot be used together")
-        return np.clip(start, structure.lower, structure.upper)
     x = start.copy()
+    structure.confine(x)
     if rows is not None and values is not None:
         NullSpaceProjector(comm, rows, lambda row: row / structure.weights).satisfy(x, values)
         products, sizes = sum_array(comm, np.array([rows @ x, np.abs(rows) @ (np.abs(x) + np.abs(start))]))
@@ -81,7 +86,7 @@ class InverseMetric(Protocol):
 class Metric:
     """D, restricted to the null space of the explicit linear constraints.
 
-    That restriction gives the multipliers of section 5 of the paper. D vanishes on bounded variables,
+    That restriction gives the multipliers of section 5 of the paper. D vanishes on bounded controls,
     or the penalty would not be exact at an active bound.
 
     Attributes:
@@ -96,7 +101,8 @@ class Metric:
         if name == "state":
             values[structure.constraints :] = 0
         if structure.lower is not None and structure.upper is not None:
-            values[np.isfinite(structure.lower) | np.isfinite(structure.upper)] = 0
+            bounded = np.isfinite(structure.lower) | np.isfinite(structure.upper)
+            values[structure.constraints :][bounded[structure.constraints :]] = 0
         self.diagonal = workspace.vector(VARIABLES)
         self.diagonal.array[:] = values
         self._controls, self.balance = values[structure.constraints :], 1.0

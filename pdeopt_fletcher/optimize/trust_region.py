@@ -1,9 +1,11 @@
 """The trust-region driver. Its parts are chosen once, in run/method.py."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from pdeopt_fletcher.core.model import Duals
 from pdeopt_fletcher.core.profiling import stage
 from pdeopt_fletcher.core.status import Status
 from pdeopt_fletcher.optimize.acceptance.radius import RadiusRule
@@ -30,11 +32,11 @@ class TrustRegion:
         self._radius_rule, self._supervisor = radius_rule, supervisor
         self.penalty, self.products = iterate.penalty, 0
 
-    def start(self, x: np.ndarray, saved: dict[str, float] | None = None) -> None:
+    def start(self, x: np.ndarray, saved: dict[str, float] | None = None, vectors: Sequence[np.ndarray] = ()) -> None:
         """Evaluate the first iterate, or one from a checkpoint. Raises `EvaluationError`."""
         iterate, point = self._iterate, self._iterate.point
         point.x.array[:] = x
-        resumed = saved is not None and self._load(saved)
+        resumed = saved is not None and self._load(saved, list(vectors))
         self._plant.begin(point, resumed=resumed)
         iterate.delta.solve_least_norm(point)
         point.differentiate()
@@ -108,6 +110,19 @@ class TrustRegion:
         """A status, once there is no way on."""
         return self._supervisor.ended
 
+    @property
+    def cause(self) -> str:
+        """A sentence on what is at fault then, if that is known."""
+        return self._supervisor.cause
+
+    def duals(self) -> Duals | None:
+        """Return the multipliers of the inequalities, if there are any."""
+        return self._plant.duals(self.current)
+
+    def vectors(self) -> list[np.ndarray]:
+        """Return what a checkpoint must keep in the layout of x."""
+        return self._plant.vectors(self.current)
+
     def _memories(self) -> list[tuple[str, dict[str, float]]]:
         """Return what each part remembers, with the prefix of its names in a checkpoint."""
         iterate = self._iterate
@@ -121,9 +136,9 @@ class TrustRegion:
         self._plant.remember(self.current)
         return own | {prefix + name: float(v) for prefix, scales in self._memories() for name, v in scales.items()}
 
-    def _load(self, saved: dict[str, float]) -> bool:
+    def _load(self, saved: dict[str, float], vectors: list[np.ndarray]) -> bool:
         """Take over a checkpoint's state, unless it belongs to a method that has changed since."""
-        if not self._plant.can_resume(saved):
+        if not self._plant.resume(self.current, saved, vectors):
             return False
         penalty, sigma = self.penalty, self._iterate.sigma
         if not (sigma.given and sigma.fixed):

@@ -87,8 +87,13 @@ class NullSpace:
         np.subtract(g.array_r[self._split :], self._control.array_r, out=out.array)
 
     def hessian(self, point: PenaltyPoint, p: PETSc.Vec, out: PETSc.Vec, *, gauss_newton: bool = False) -> None:
-        """out = ZᵀHZ p, which is ZᵀB₂Z p. Gauss–Newton leaves the constraints' curvature out of H."""
+        """out = ZᵀHZ p, which is ZᵀB₂Z p, with a barrier's diagonal if there is one.
+
+        Gauss–Newton leaves the constraints' curvature out of H.
+        """
         derivatives = point.state_derivatives
         self.lift(point, p, self._lifted)
         (derivatives.objective_hessian if gauss_newton else derivatives.hessian)(self._lifted, self._curved)
+        if point.loop.added is not None:
+            self._curved.array[:] += point.loop.added * self._lifted.array_r
         self.reduce(point, self._curved, out)

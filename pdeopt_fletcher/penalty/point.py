@@ -11,6 +11,7 @@ a guess, a relative error η in them fades together with c and ḡ.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, cast
 
@@ -69,6 +70,7 @@ class PenaltyPoint:
         v_squared: ‖v‖².
         violation: −cᵀw, the factor of σ in φ.
         intercept: The rest of φ.
+        tilt: Changes the derivatives to those of a Lagrangian f − λᵀa, whenever they have moved. φ leaves out −λᵀa.
     """
 
     def __init__(
@@ -81,6 +83,7 @@ class PenaltyPoint:
         augmented: AugmentedSolver,
     ) -> None:
         self._loop, self.metric = loop, metric
+        self.tilt: Callable[[], None] | None = None
         self.penalty, self.derivatives, self.augmented = penalty, derivatives, augmented
         self._comm = workspace.comm
         self.x, self.v, self.hessian_v, self.gradient = workspace.vectors(VARIABLES, 4)
@@ -147,6 +150,8 @@ class PenaltyPoint:
         self.derivatives.move_to(self.x)
         if self._loop:
             self._loop.move()
+        if self.tilt:
+            self.tilt()
         x, g, m = self.x.array_r, self.derivatives.gradient.array_r, structure.constraints
         squares = structure.weights * x * x
         size, state_size, control_size, sensitivity, g_squared = sums(
@@ -315,3 +320,8 @@ class PenaltyPoint:
         self.augmented.solve(self.g_guess, shift, penalty.eta, self._solution, self._work)
         self.y_zero.axpy(1, self._solution)
         self.g_zero.axpy(-1, self._work)
+
+
+def noise_level(point: PenaltyPoint, relative: float = 1e-10) -> float:
+    """Return a change of φ that round-off in a long sum might explain."""
+    return relative * (point.magnitude + abs(point.value - point.objective))

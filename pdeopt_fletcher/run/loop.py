@@ -9,15 +9,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import EvaluationError, InputError, memory_shortage
-from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Counts, Structure
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Counts, Duals, Structure
 from pdeopt_fletcher.core.parallel import anywhere, maxima, reaches_all_ranks, shared_errors
 from pdeopt_fletcher.core.profiling import stage
 from pdeopt_fletcher.core.status import Status
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.metric import feasible_start
+from pdeopt_fletcher.optimize.plant.boxed import LoopNeeded
 from pdeopt_fletcher.run import table
 from pdeopt_fletcher.run.interruption import Interruption
-from pdeopt_fletcher.run.method import create_method
+from pdeopt_fletcher.run.method import Methods
 from pdeopt_fletcher.run.options import Options
 from pdeopt_fletcher.run.protocol import UserProblem
 from pdeopt_fletcher.run.result import Iteration, Result
@@ -46,7 +47,7 @@ class Run:
         self._counts = Counts()
         self._history: list[Iteration] = []
         self._earlier_seconds = 0.0
-        self._best = structure.start, np.zeros(structure.constraints)
+        self._best: tuple[np.ndarray, np.ndarray, Duals | None] = structure.start, np.zeros(structure.constraints), None
         self._checkpoint = options.checkpoint_path
         self._rescue = self._checkpoint or rescue
         self.saved: tuple[Path, int] | None = None
@@ -84,21 +85,32 @@ class Run:
             options=self._options.summary(),
             x=x,
             multiplier=multiplier,
+            cause=self._method.cause,
         )
 
     def _start(self) -> None:
         try:
             arguments = self._workspace, self._problem, self._structure
-            self._method = create_method(*arguments, self._options, self._counts, self._interruption.pending)
+            self._methods = Methods(*arguments, self._options, self._counts, self._interruption.pending)
             self._checkpoints = checkpoint.Checkpoints(*arguments)
             source = self._resume_path()
             start, saved = self._load(source) if source else (self._structure.start, None)
-            self._method.start(feasible_start(self._comm, self._structure, start), saved)
+            start = feasible_start(self._comm, self._structure, start)
+            self._method = self._methods.first(saved)
+            try:
+                self._method.start(start, saved)
+            except LoopNeeded:
+                self._turn_to_barrier(start)
         except EvaluationError as error:
             raise InputError(f"cannot start from the given values: {error}") from None
         except PETSc.Error as error:
             cause = memory_shortage(error) or _petsc_message(error)
             raise InputError(f"PETSc could not set up the solvers: {cause}") from error
+
+    def _turn_to_barrier(self, x: np.ndarray) -> None:
+        products, self._method = self._method.products, self._methods.interior(wants_loop=True)
+        self._method.start(x)
+        self._method.products = products
 
     def _resume_path(self) -> Path | None:
         resume, if_present = self._options.resume, self._options.resume_if_present
@@ -132,11 +144,18 @@ class Run:
             table.show(table.HEADER)
         while not (status := self._record(iteration, outcome)):
             try:
-                outcome = method.iterate()
+                outcome = self._iterate()
             except EvaluationError:
                 return Status.LINEAR_SOLVER_FAILED
             iteration += 1
         return status
+
+    def _iterate(self) -> str:
+        try:
+            return self._method.iterate()
+        except LoopNeeded:
+            self._turn_to_barrier(self._method.current.x.array_r.copy())
+            return "recovered"
 
     def _record(self, iteration: int, outcome: str) -> Status | None:
         """Report an iterate, save it, and return a status if the run ends with it."""
@@ -161,7 +180,7 @@ class Run:
         )
         self._history.append(row)
         # A recovery that fails half way leaves the method's own point in pieces.
-        self._best = point.x.array_r.copy(), point.y.array_r.copy()
+        self._best = point.x.array_r.copy(), point.y.array_r.copy(), method.duals()
         if self._checkpoint:
             self._save(self._checkpoint)
         if options.verbose and self._comm.rank == 0:

@@ -60,6 +60,7 @@ class Result:
         options: The options that were used, defaults filled in.
         x: The solution of a `NonlinearProblem`. A `ControlProblem` has it in its Functions.
         multiplier: The y of the Lagrangian f − yᵀc: an array, or a Function like the state.
+        cause: A sentence that names the constraint at fault, if there is one.
     """
 
     status: Status
@@ -77,6 +78,7 @@ class Result:
     options: dict[str, object] = field(repr=False)
     x: Any = field(default=None, repr=False)
     multiplier: Any = field(default=None, repr=False)
+    cause: str = field(default="", repr=False)
 
     @property
     def success(self) -> bool:
@@ -86,7 +88,7 @@ class Result:
     @property
     def message(self) -> str:
         """What the status means, with its remedy."""
-        return self.status.message
+        return f"{self.status.message} {self.cause}".rstrip()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: None if _has_function(value) else value for name, value in vars(self).items()}

@@ -1,8 +1,10 @@
 """The space in which a step is sought: its norm, its bounds and its linear constraints."""
 
 import math
+from typing import Protocol
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.model import CONTROLS, Structure
@@ -10,6 +12,25 @@ from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.metric import NullSpaceProjector
 from pdeopt_fletcher.linalg.regularizer import Regularizer
+
+
+class Geometry(Protocol):
+    """What CG needs of the space in which it steps. Its methods are collective."""
+
+    comm: MPI.Intracomm
+    layout: str
+
+    def multiply(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Apply the matrix of the trust-region norm."""
+
+    def precondition(self, r: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Apply its inverse, giving a direction that keeps the linear constraints."""
+
+    def project_gradient(self, g: np.ndarray) -> None:
+        """Remove, in place, what the multipliers of the linear constraints absorb."""
+
+    def local_square(self, r: np.ndarray, preconditioned: np.ndarray) -> float:
+        """Return this rank's share of a residual's squared dual norm."""
 
 
 class Region:
@@ -39,11 +60,9 @@ class Region:
         return self.weights
 
     def multiply(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
-        """Apply the matrix of the trust-region norm."""
         np.multiply(self.weights, s.array_r, out=out.array)
 
     def precondition(self, r: PETSc.Vec, out: PETSc.Vec) -> None:
-        """Apply its inverse, giving a direction that keeps the linear constraints."""
         self._invert(r, out)
         if self._step_projector:
             self._step_projector.project_step(out.array)
@@ -55,7 +74,6 @@ class Region:
         """Tell the preconditioner which variables are free."""
 
     def project_gradient(self, g: np.ndarray) -> None:
-        """Remove, in place, what the multipliers of the linear constraints absorb."""
         if self._projector:
             self._projector.project_gradient(g)
 
@@ -64,7 +82,6 @@ class Region:
         return math.sqrt(sums(self.comm, g @ (g / self.weights))[0])
 
     def local_square(self, r: np.ndarray, preconditioned: np.ndarray) -> float:
-        """Return this rank's share of the squared `dual_norm` of a residual."""
         return r @ (r / self.weights)
 
     def movable(self, x: np.ndarray, g: np.ndarray) -> np.ndarray:

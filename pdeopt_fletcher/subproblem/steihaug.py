@@ -11,7 +11,7 @@ from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.core.profiling import CONJUGATION
 from pdeopt_fletcher.core.workspace import Workspace, dots
-from pdeopt_fletcher.subproblem.region import Region
+from pdeopt_fletcher.subproblem.region import Geometry
 
 type Product = Callable[[PETSc.Vec, PETSc.Vec], None]
 
@@ -73,16 +73,16 @@ class Steihaug:
 
     Attributes:
         progress: The residual norm now over that at the start of the run.
-        residual: The dual norm of the free gradient, as last measured.
+        products: Those of the run.
     """
 
     def __init__(
-        self, workspace: Workspace, region: Region, must_stop: Callable[[], bool], *, memory: int, wary: bool = False
+        self, workspace: Workspace, region: Geometry, must_stop: Callable[[], bool], *, memory: int, wary: bool = False
     ) -> None:
         self._region, self._must_stop, self._wary = region, must_stop, wary
         self._directions = _Directions(workspace, region.layout, memory)
         self._residual, self._direction, self._product, self._normed = workspace.vectors(region.layout, 4)
-        self.progress, self.residual = 1.0, math.inf
+        self.progress, self.products = 1.0, 0
 
     def run(
         self,
@@ -117,7 +117,7 @@ class Steihaug:
                 region.multiply(s, self._normed)
                 length_squared = s.dot(self._normed)
             norm, stop = self._measure(gradient, free)
-            self.residual = norm
+            self.products = iteration
             first = first or norm
             if norm <= target:
                 return Exit.CONVERGED

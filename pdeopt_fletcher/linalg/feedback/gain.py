@@ -88,7 +88,7 @@ class Gain:
         controls: np.ndarray,
         rows: np.ndarray,
         *,
-        lifting: bool,
+        lifting: np.ndarray | None,
     ) -> None:
         """Find the values of F. Nothing is assembled before `assemble`.
 
@@ -97,7 +97,8 @@ class Gain:
             states: w.
             controls: r, which is positive.
             rows: The size of each row of J_u, with the sign of its diagonal.
-            lifting: Whether the gain must be enough to lift a null space of J_u, whatever w is.
+            lifting: If the gain must be enough to lift a null space of J_u, whatever w is: the part, up to 1, that each
+                control is free to take in that.
         """
         entries, chosen = self._entries, self._pattern.chosen
         values = control_block.getValuesCSR()[2]
@@ -114,11 +115,12 @@ class Gain:
         gains[acted_on] = self._levelled((gains * unit)[acted_on]) / unit[acted_on]
 
         # The smoothest state has the energy of so many rows.
-        height, count = sums(self._comm, reach.size, acted_on.sum())
+        shares = np.zeros(reach.size) if lifting is None else entries.row_maxima(chosen * entries.of_columns(lifting))
+        height, count = sums(self._comm, reach.size, shares.sum())
         smoothest = height ** (1 - 2 / self._dimension)
         row_sizes = np.where(rows == 0, effect * gains, np.abs(rows))
         matching = np.divide(row_sizes, effect, out=np.zeros(reach.size), where=acted_on)
-        gains = np.clip(gains, lifting * matching * smoothest / max(count, 1), _STRONGEST * matching)
+        gains = np.clip(gains, shares * matching * smoothest / (count or 1), _STRONGEST * matching)
         self.strength = sums(self._comm, (gains[matching > 0] / matching[matching > 0]).sum())[0] / smoothest
         self._values = -np.copysign(gains, rows)[self._rows] * scaled[chosen]
 

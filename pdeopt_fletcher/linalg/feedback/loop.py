@@ -86,8 +86,8 @@ class Loops:
         if give_up_multigrid:
             self.solvers.give_up_multigrid()
 
-    def circuit(self, mode: Mode, derivatives: StateLinearization, curvature: Curvature, *, fixed: bool) -> _Circuit:
-        """Return the circuit of a closed mode. `fixed` tells that nothing is added to the curvature."""
+    def circuit(self, mode: Mode, derivatives: StateLinearization, curvature: Curvature) -> _Circuit:
+        """Return the circuit of a closed mode."""
         if mode not in self._circuits:
             state, masses = self.state, self.structure.weights[self.structure.constraints :]
             pattern = Pattern(
@@ -98,7 +98,8 @@ class Loops:
                 constant=state.constant_control_jacobian,
                 with_dense=mode is Mode.LIFTING,
             )
-            constant = fixed and state.constant_control_jacobian and state.constant_state_hessian
+            constant = self.structure.lower is None and self.structure.limits is None  # or a barrier adds to R and W
+            constant &= state.constant_control_jacobian and state.constant_state_hessian
             constant &= state.constant_regularizer and (curvature.complete or state.constant_jacobian)
             closed = replace(state, constant_jacobian=state.constant_jacobian and constant)
             solvers = StateSolvers(self.workspace, closed, self._counts, self._choice)
@@ -145,7 +146,7 @@ class Loop:
         return self._circuit(mode).pattern.nodal
 
     def _circuit(self, mode: Mode) -> _Circuit:
-        return self.shared.circuit(mode, self.derivatives, self.curvature, fixed=self.added is None)
+        return self.shared.circuit(mode, self.derivatives, self.curvature)
 
     def _designed(self, mode: Mode) -> _Setting:
         shared, curvature, circuit = self.shared, self.curvature, self._circuit(mode)
@@ -164,10 +165,17 @@ class Loop:
         states, controls = curvature.states, curvature.controls
         if not curvature.complete:
             controls = np.where(controls > 0, controls, STAND_IN * curvature.induced)
+        own = controls
         if self.added is not None:
             states, controls = states + self.added[:m], controls + self.added[m:]
         rows = signed_rows(comm, self.derivatives.state_jacobian, curvature.row_sizes)
-        setting.gain.design(self.derivatives.control_block(), states, controls, rows, lifting=lifting)
+        setting.gain.design(
+            self.derivatives.control_block(),
+            states,
+            controls,
+            rows,
+            lifting=np.sqrt(own / controls) if lifting else None,
+        )
         setting.designed_for, setting.product, setting.version = curvature, None, next(self.shared.versions)
         if (linear_rows := self.shared.structure.linear_rows) is not None:
             setting.projector = NullSpaceProjector(comm, linear_rows[:, m:], lambda row: row / controls)

@@ -9,9 +9,11 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.optimize.steps.proposal import Proposal
+from pdeopt_fletcher.penalty.point import PenaltyPoint, noise_level
 
 _CHORD_STEPS = 3
+_REFRESHES = 2  # of the factors
 _CONTRACTION = 0.9
 _CHORD_TOLERANCE = 1e-3  # of an iterative solve
 
@@ -23,39 +25,53 @@ class Correction:
         self._excess, self._c, self._solution = workspace.vectors(CONSTRAINTS, 3)
         self._x, self._move = workspace.vectors(VARIABLES, 2)
 
-    def apply(self, base: PenaltyPoint, trial: PenaltyPoint, target: PETSc.Vec, harmless: float) -> None:
+    def apply(self, base: PenaltyPoint, trial: PenaltyPoint, target: PETSc.Vec, proposal: Proposal) -> None:
         """Move the trial point so that c approaches the target, and set its c.
 
         Args:
-            base: The point whose factors are used.
+            base: The point whose factors are used first.
             trial: The point to correct.
             target: What c should be.
-            harmless: A distance from the target that needs no correction.
+            proposal: The step that led there.
         """
-        penalty = base.penalty
-        problem, state = penalty.problem, penalty.structure.state
-        problem.constraints_at(trial.x, trial.c)
-        excess = self._measure(trial.c, target)
-        if not harmless < excess < math.inf:
+        penalty, state = base.penalty, base.penalty.structure.state
+        penalty.problem.constraints_at(trial.x, trial.c)
+        if not proposal.harmless_excess < self._measure(trial.c, target) < math.inf:
             return
-        steps = _CHORD_STEPS
         if state and state.linear_in_state and not base.loop.closed:
             # The trial point's own factors are needed next anyway, and with them one step is exact.
-            base = trial
             trial.state_derivatives.move_state_jacobian(trial.x)
-            steps = _CHORD_STEPS if trial.state_solver.iterative else 1
-        for _ in range(steps):
+            self._chords(trial, trial, target, proposal, _CHORD_STEPS if trial.state_solver.iterative else 1)
+            return
+        error = self._chords(base, trial, target, proposal, _CHORD_STEPS)
+        for _ in range(_REFRESHES if state else 0):
+            # What is left would have the step rejected, which costs a factorisation too.
+            if not penalty.sigma * error**2 > max(proposal.decrease, noise_level(base)):
+                return
+            trial.linearize(c_known=True)
+            before, error = error, self._chords(trial, trial, target, proposal, _CHORD_STEPS)
+            if not error < before:
+                return
+
+    def _chords(
+        self, base: PenaltyPoint, trial: PenaltyPoint, target: PETSc.Vec, proposal: Proposal, most: int
+    ) -> float:
+        """Take chord steps with the factors of `base`, and estimate the error that is left in the state."""
+        penalty, excess, error = base.penalty, self._measure(trial.c, target), math.inf
+        for _ in range(most):
             length = self._chord_step(base)
             self._x.waxpy(-1, self._move, trial.x)
-            problem.constraints_at(self._x, self._c)
+            penalty.structure.confine(self._x.array)
+            penalty.problem.constraints_at(self._x, self._c)
             remaining = self._measure(self._c, target)
             if not remaining < _CONTRACTION * excess:
-                return
+                return length
             self._x.copy(trial.x)
             self._c.copy(trial.c)
-            if remaining <= harmless or length * remaining <= penalty.negligible * base.state_size * excess:
-                return
-            excess = remaining
+            error, excess = length * remaining / excess, remaining
+            if remaining <= proposal.harmless_excess or error <= penalty.negligible * base.state_size:
+                return 0.0
+        return error
 
     def _measure(self, c: PETSc.Vec, target: PETSc.Vec) -> float:
         self._excess.waxpy(-1, target, c)

@@ -10,11 +10,9 @@ from pdeopt_fletcher.optimize.acceptance.correction import Correction
 from pdeopt_fletcher.optimize.acceptance.radius import ACCEPT
 from pdeopt_fletcher.optimize.measures.judge import Judge, Measures
 from pdeopt_fletcher.optimize.steps.proposal import Proposal
-from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.penalty.point import PenaltyPoint, noise_level
 
-# Changes of φ, relative to the magnitude of its terms.
-_ROUND_OFF = 1e-14  # a smaller one means nothing
-_NOISE = 1e-10  # a smaller one may be round-off in a long sum
+_ROUND_OFF = 1e-14  # a change of φ, relative to the magnitude of its terms, that means nothing
 
 _SMALLEST_ETA = 1e-14
 
@@ -41,11 +39,6 @@ class Verdict:
     def accepted(self) -> bool:
         """Whether the point becomes the iterate."""
         return self.measures is not None
-
-
-def noise_level(point: PenaltyPoint, relative: float = _NOISE) -> float:
-    """Return a change of φ that round-off might explain."""
-    return relative * (point.magnitude + abs(point.value - point.objective))
 
 
 class Referee:
@@ -95,7 +88,7 @@ class Referee:
             return Verdict(0.0, 0.0)
         try:
             if self._correction:
-                self._correction.apply(current, trial, target, proposal.harmless_excess)
+                self._correction.apply(current, trial, target, proposal)
             trial.linearize(c_known=self._correction is not None)
             if trial.c_norm > self.funnel:
                 return Verdict()

@@ -36,6 +36,7 @@ class GainMeasures(Measures):
         offset: The error in f that no tangential step removes.
         residual: The R⁻¹ norm of the reduced gradient.
         flattest: A θ with ZᵀHZ ⪰ θR.
+        position_weight: That of the error in x, beside the error in f.
     """
 
     tol: float
@@ -46,6 +47,7 @@ class GainMeasures(Measures):
     offset: float
     residual: float
     flattest: float
+    position_weight: float = _POSITION
 
     @property
     def position(self) -> float:
@@ -53,19 +55,23 @@ class GainMeasures(Measures):
         return math.sqrt(_ratio(self.residual**2, self.energy + self.residual**2))
 
     @property
+    def allowance(self) -> float:
+        """The error that f may have."""
+        return max(self.tol * self.objective, self.zero)
+
+    @property
     def goal(self) -> float:
         """The residual at which success is certain."""
-        allowance = max(self.tol * self.objective, self.zero)
-        return min(self.tol / _POSITION * math.sqrt(self.energy), math.sqrt(2 * self.flattest * allowance))
+        return min(self.tol / _POSITION * math.sqrt(self.energy), math.sqrt(2 * self.flattest * self.allowance))
 
     def after(self, decrease: float, residual: float) -> Self:
         """Judge by a step that lowers the model by `decrease`, and leaves a residual.
 
         The likely gain is reported, and its bound decides.
         """
-        tol, scale = self.tol, max(self.objective, self.zero / self.tol)
+        tol, scale = self.tol, self.allowance / self.tol
         likely, at_most = (abs(decrease) + residual**2 / (2 * theta) for theta in (1, self.flattest))
-        position = max(_POSITION * math.sqrt(_ratio(2 * likely, self.energy + 2 * likely)), math.ulp(1))
+        position = max(self.position_weight * math.sqrt(_ratio(2 * likely, self.energy + 2 * likely)), math.ulp(1))
         optimality = max(position, min(_ratio(likely + self.offset, scale or likely + self.offset), 1.0))
         bound = at_most + self.offset
         strict = max(position, bound / scale if scale else math.inf if bound else 0.0)
@@ -100,7 +106,7 @@ class StateJudge:
             curvature.states @ newton**2 + curvature.controls @ fed**2,
             point.v.array_r @ point.hessian_v.array_r,
         )
-        energy += point.magnitude - objective
+        energy += point.magnitude - objective + point.state_derivatives.dense_energy
         scales["largest_energy"] = max(scales["largest_energy"], energy)
         scales["largest_state"] = max(scales["largest_state"], point.state_size)
         at_round_off = point.state_solver.backward_error(point.c, x[:m]) <= _BACKWARD_ROUND_OFF

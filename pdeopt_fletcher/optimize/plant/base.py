@@ -1,5 +1,8 @@
 """Preparing the first point."""
 
+import numpy as np
+
+from pdeopt_fletcher.core.model import Duals
 from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.optimize.acceptance.referee import Verdict
 from pdeopt_fletcher.optimize.iterate import Iterate
@@ -52,6 +55,17 @@ class Plant:
     def remember(self, point: PenaltyPoint) -> None:
         """Bring `scales` up to date."""
 
-    def can_resume(self, saved: dict[str, float]) -> bool:
-        """Tell whether a checkpoint's radius and σ mean what they do now."""
+    def vectors(self, point: PenaltyPoint) -> list[np.ndarray]:
+        """Return what a checkpoint keeps in the layout of x."""
+        return []
+
+    def resume(self, point: PenaltyPoint, saved: dict[str, float], vectors: list[np.ndarray]) -> bool:
+        """Take over a checkpoint's vectors, and tell whether its radius and σ mean what they do now."""
         return True
+
+    def duals(self, point: PenaltyPoint) -> Duals | None:
+        """Return the multipliers of the inequalities."""
+        structure, x = point.penalty.structure, point.x.array_r
+        if structure.lower is None:
+            return None
+        return Duals(np.empty(0), np.where((x <= structure.lower) | (x >= structure.upper), point.g_zero.array_r, 0))

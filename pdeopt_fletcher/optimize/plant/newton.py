@@ -54,6 +54,7 @@ class StateNewton:
         while fraction >= _SHORTEST:
             point.loop.spread(self._correction, self._move)
             self._x.waxpy(-fraction, self._move, point.x)
+            point.penalty.structure.confine(self._x.array)
             state_size = math.sqrt(sums(self._comm, weights @ self._x.array_r[:m] ** 2)[0])
             problem.constraints_at(self._x, self._c)
             finite = math.isfinite(self._c.norm() + state_size)

@@ -3,6 +3,8 @@
 import contextlib
 import warnings
 
+import numpy as np
+
 from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.linalg.feedback.loop import Mode
 from pdeopt_fletcher.linalg.feedback.softness import softness
@@ -17,8 +19,9 @@ from pdeopt_fletcher.penalty.point import PenaltyPoint
 
 _NEWTON_STEPS = 100  # factorisations to solve the PDE at the start
 _WIDE_COST = 3.0  # of a solve with a K of wider stencil, over one with J_u
-_SLOW = 20  # products of one step, times that cost, from which the other mode gets a trial
+SLOW = 20  # products of one step, times that cost, from which the other mode gets a trial
 _TRIAL_AFTER = 4  # times as many end a step, if the other mode has not had one
+_POOR_RATE = 8  # products for a digit: a gain that matches needs two
 _SETBACKS = 3  # rejected steps, after which the mode changes
 
 
@@ -84,8 +87,7 @@ class PdePlant(Plant):
         cheap = loop.is_nodal(Mode.MATCHED) or not state.linear_in_state or self._feedback == "on"
         return loop.strength(Mode.MATCHED) > (0 if cheap else 1)
 
-    @staticmethod
-    def _first_that_works(point: PenaltyPoint, modes: list[Mode]) -> None:
+    def _first_that_works(self, point: PenaltyPoint, modes: list[Mode]) -> None:
         for mode in modes:
             point.loop.shared.switch(mode)
             with contextlib.suppress(*(() if mode is modes[-1] else (SingularError, DivergedError))):
@@ -112,8 +114,9 @@ class PdePlant(Plant):
         return _WIDE_COST if closed and not point.loop.is_nodal(Mode.MATCHED) else 1.0
 
     def _limit_products(self, point: PenaltyPoint) -> None:
-        untried = self._feedback == "auto" and not self.scales[self._rates(point)[1]]
-        self._tangent.most = _TRIAL_AFTER * _SLOW if untried and point.loop.closed else None
+        """Cut a slow step short if the open loop has not had its trial, or is having it."""
+        trying = not self.scales["open_rate"] and (point.loop.closed or self.scales["closed_rate"] > 0)
+        self._tangent.most = _TRIAL_AFTER * SLOW if trying and self._feedback == "auto" else None
 
     def review(self, iterate: Iterate, proposal: Proposal, verdict: Verdict) -> None:
         scales, point = self.scales, iterate.point
@@ -121,10 +124,11 @@ class PdePlant(Plant):
         if self._feedback != "auto" or scales[other] < 0:
             return
         scales[own] = self._cost(point, closed=point.loop.closed) * self._tangent.rate or scales[own]
+        self._limit_products(point)
         scales["setbacks"] += not (verdict.accepted or verdict.idle)
         if scales["setbacks"] >= _SETBACKS and self._is_the_cause(iterate):
             scales[own] = -1
-        elif proposal.products < _SLOW or not self._is_faster(point, proposal.products):
+        elif proposal.products < SLOW or not self._is_faster(point, proposal.products):
             return
         scales["setbacks"], before = 0, point.loop.shared.mode
         self._tangent.forget()
@@ -150,15 +154,15 @@ class PdePlant(Plant):
         if other:
             return 1.5 * other < own
         if point.loop.closed:
-            return True
+            return own > _POOR_RATE * self._cost(point, closed=True)
         # The gain matches row sums, which say little of the smooth modes of a stiffness matrix.
         hopeful = self._tangent.region.regularizer.is_local and point.loop.strength(Mode.MATCHED) > 1
-        return hopeful and products >= _SLOW * self._cost(point, closed=True)
+        return hopeful and products >= SLOW * self._cost(point, closed=True)
 
     def remember(self, point: PenaltyPoint) -> None:
         loops = point.loop.shared
         self.scales |= {"loop": loops.mode, "direct": loops.solvers.gave_up_multigrid}
 
-    def can_resume(self, saved: dict[str, float]) -> bool:
+    def resume(self, point: PenaltyPoint, saved: dict[str, float], vectors: list[np.ndarray]) -> bool:
         closed = bool(saved.get("loop"))
-        return "loop" in saved and self._feedback != ("off" if closed else "on")
+        return "loop" in saved and not saved.get("interior") and not (closed and self._feedback == "off")

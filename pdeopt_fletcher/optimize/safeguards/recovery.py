@@ -22,12 +22,14 @@ class Supervisor:
 
     Attributes:
         ended: A status, once there is no way on.
+        cause: A sentence on what is at fault, if that is known.
     """
 
     def __init__(self, workspace: Workspace, iterate: Iterate) -> None:
         self._iterate, self._anchor = iterate, workspace.vector(VARIABLES)
         self._rejections, self._idle = 0, 0.0
         self.ended: Status | None = None
+        self.cause = ""
 
     def begin(self) -> None:
         """Take the iterate for the start."""

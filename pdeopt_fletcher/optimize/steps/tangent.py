@@ -27,6 +27,11 @@ _LEARNT = "stand_in", "stiffness", "last_residual"
 _LOOSEST = 0.01  # the error of a product, in the norm of the model
 
 
+def stored_directions(workspace: Workspace) -> int:
+    """Return how many directions CG should keep conjugate."""
+    return int(np.clip(_STORED_VALUES / max(workspace.sizes(CONTROLS)[1], 1), *_DIRECTIONS))
+
+
 class Tangent:
     """Follows the points of a run. Its methods are collective.
 
@@ -77,25 +82,24 @@ class Tangent:
         self.scales |= dict.fromkeys(_LEARNT, 0.0)
         self._followed = None
 
-    def follow(self, point: PenaltyPoint) -> None:
-        """Make R that of a point."""
+    def follow(self, point: PenaltyPoint, damping: np.ndarray | None = None) -> None:
+        """Make R that of a point, with a barrier's diagonal and a damping one."""
         loop, block = point.loop, point.state_derivatives.regularizer()
         if self._regularizer is None:
             self._regularizer = self._create(block)
         fixed = self._structure.quadratic or (self._state.constant_regularizer and self._regularizer.genuine)
-        if self._followed is loop.curvature or (self._followed and fixed and loop.added is None):
+        if damping is None and (self._followed is loop.curvature or (self._followed and fixed and loop.added is None)):
             return
-        added = 0.0 if loop.added is None else loop.added[self._split :]
+        added = (0.0 if loop.added is None else loop.added[self._split :]) + (0.0 if damping is None else damping)
         self._regularizer.update(block, partial(self._stand_in, point), added)
         self.region.refresh()
-        self._followed = loop.curvature
+        self._followed = loop.curvature if damping is None else None
 
     def _create(self, block: PETSc.Mat | None) -> Regularizer:
         workspace, structure = self._workspace, self._structure
         regularizer = Regularizer(workspace, self._state.dimension, block, bounded=structure.lower is not None)
         self.region = RegularizedRegion(workspace, structure, regularizer)
-        memory = int(np.clip(_STORED_VALUES / max(workspace.sizes(CONTROLS)[1], 1), *_DIRECTIONS))
-        self._cg = Steihaug(workspace, self.region, self._must_stop, memory=memory, wary=True)
+        self._cg = Steihaug(workspace, self.region, self._must_stop, memory=stored_directions(workspace), wary=True)
         self.subproblem = Subproblem(workspace, self.region, self._cg, paper=False)
         return regularizer
 
@@ -115,54 +119,73 @@ class Tangent:
             self.scales["stand_in"] = math.sqrt(curved / square) or math.sqrt(slope / (size or 1.0)) or 1.0
         return STAND_IN * self.scales["stand_in"] * induced
 
-    def _is_bounded_below(self) -> bool:
+    @property
+    def is_bounded_below(self) -> bool:
+        """Whether ZᵀHZ ⪰ R in an open loop, for a convex problem."""
         return self._state.separable and self.region.regularizer.genuine
 
     def flattest(self, point: PenaltyPoint) -> float:
         """Return a θ with ZᵀHZ ⪰ θR, for a convex problem."""
-        if not self._is_bounded_below():
+        if not self.is_bounded_below:
             return _FLATTEST
         # ζ = z + F u is at most 1 + strength times z.
         return max((1 + point.loop.strength(point.loop.shared.mode)) ** -2, _FLATTEST) if point.loop.closed else 1.0
+
+    def set_tolerance(self, point: PenaltyPoint, reduction: float) -> None:
+        """Suit iterative solves to a reduction of the gradient."""
+        # A solve's error is relative to the stiffest mode, and must not swamp the flattest.
+        stiffness = self.scales["stiffness"] or (1.0 if point.loop.closed else 1e4)
+        point.loop.shared.tolerance = max(min(0.1 * reduction, _LOOSEST) / math.sqrt(stiffness), 1e-12)
+
+    def product(
+        self,
+        point: PenaltyPoint,
+        p: PETSc.Vec,
+        image: PETSc.Vec,
+        reduction: float,
+        *,
+        shift: float = 0.0,
+        gauss_newton: bool = False,
+    ) -> None:
+        """image = (ZᵀHZ + shift R) p, well enough for the reduction that CG has still to make."""
+        self.set_tolerance(point, reduction)
+        self.null_space.hessian(point, p, image, gauss_newton=gauss_newton)
+        if shift or point.loop.shared.iterative:
+            self.region.multiply(p, self._image)
+            image.axpy(shift, self._image)
+            curvature, square = dots(self._workspace.comm, (p, image), (p, self._image))
+            self.scales["stiffness"] = max(self.scales["stiffness"], abs(curvature) / square if square else 0, 1.0)
+
+    def note_rate(self, cg: Steihaug, ending: Exit, reduction: float, products: int | None = None) -> None:
+        """Set `rate` after a CG run, or after several with so many products."""
+        digits = -math.log10(reduction if ending is Exit.CONVERGED else min(max(cg.progress, reduction), 0.5))
+        self.rate = (products or cg.products) / digits if ending in (Exit.CONVERGED, Exit.ITERATION_LIMIT) else 0.0
 
     def minimize(
         self, point: PenaltyPoint, gradient: PETSc.Vec, radius: float, reduction: float, *, damped: bool = False
     ) -> ModelStep:
         """Solve the subproblem until its gradient has shrunk by `reduction`.
 
-        `damped` adds a little of R where the model may be singular, or round-off in the gradient would look like a gain.
+        `damped` adds a little of R to a model that may be singular, where round-off would look like a gain.
         """
         self.follow(point)
-        loops, scales = point.loop.shared, self.scales
-        shift = DAMPING if damped and not self._is_bounded_below() else 0.0
-        watch = loops.iterative
+        shift = DAMPING if damped and not self.is_bounded_below else 0.0
 
-        def set_tolerance(relaxation: float = 1.0) -> None:
-            # A solve's error is relative to the stiffest mode, and must not swamp the flattest.
-            stiffness = scales["stiffness"] or (1.0 if point.loop.closed else 1e4)
-            loops.tolerance = max(min(0.1 * reduction * relaxation, _LOOSEST) / math.sqrt(stiffness), 1e-12)
+        def solve(*, gauss_newton: bool) -> ModelStep:
+            def product(p: PETSc.Vec, image: PETSc.Vec) -> None:
+                remaining = reduction / min(self._cg.progress, 1)
+                self.product(point, p, image, remaining, shift=shift, gauss_newton=gauss_newton)
 
-        def product(p: PETSc.Vec, image: PETSc.Vec, *, gauss_newton: bool = False) -> None:
-            set_tolerance(1 / min(self._cg.progress, 1))  # an error weighs less the smaller CG's residual has become
-            self.null_space.hessian(point, p, image, gauss_newton=gauss_newton)
-            if shift or watch:
-                self.region.multiply(p, self._image)
-                image.axpy(shift, self._image)
-                curvature, square = dots(self._workspace.comm, (p, image), (p, self._image))
-                scales["stiffness"] = max(scales["stiffness"], abs(curvature) / square if square else 0, 1.0)
+            self._cg.progress = 1.0
+            return self.subproblem.solve(
+                product, point.x.array_r[self._split :], gradient, radius, reduction, self.most
+            )
 
-        controls = point.x.array_r[self._split :]
-        self._cg.progress = 1.0
-        step = self.subproblem.solve(product, controls, gradient, radius, reduction, self.most)
+        step = solve(gauss_newton=False)
         # Far from a solution, the negative curvature of yᵀc is a poor guide.
         if step.ending is Exit.NEGATIVE_CURVATURE and not self._structure.linear:
-            again = self.subproblem.solve(
-                partial(product, gauss_newton=True), controls, gradient, radius, reduction, self.most
-            )
+            again = solve(gauss_newton=True)
             step = replace(again, products=step.products + again.products)
-        set_tolerance()
-        digits = -math.log10(
-            reduction if step.ending is Exit.CONVERGED else min(max(self._cg.progress, reduction), 0.5)
-        )
-        self.rate = step.products / digits if step.ending in (Exit.CONVERGED, Exit.ITERATION_LIMIT) else 0.0
+        self.set_tolerance(point, reduction)
+        self.note_rate(self._cg, step.ending, reduction, step.products)
         return step

@@ -1,0 +1,1 @@
+"""Inequalities, by primal–dual interior-point steps on the penalty of their Lagrangian."""
