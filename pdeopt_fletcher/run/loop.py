@@ -1,6 +1,6 @@
 """One solve: its history, its checkpoints and its ways to stop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
@@ -94,11 +94,11 @@ class Run:
             self._methods = Methods(*arguments, self._options, self._counts, self._interruption.pending)
             self._checkpoints = checkpoint.Checkpoints(*arguments)
             source = self._resume_path()
-            start, saved = self._load(source) if source else (self._structure.start, None)
+            start, saved, vectors = self._load(source) if source else (self._structure.start, None, [])
             start = feasible_start(self._comm, self._structure, start)
             self._method = self._methods.first(saved)
             try:
-                self._method.start(start, saved)
+                self._method.start(start, saved, vectors)
             except LoopNeeded:
                 self._turn_to_barrier(start)
         except EvaluationError as error:
@@ -124,13 +124,13 @@ class Run:
         # A requeued job has got further than the checkpoint that it first started from.
         return next((path for path in (self._rescue, given) if path and checkpoint.is_present(self._comm, path)), None)
 
-    def _load(self, path: Path) -> tuple[np.ndarray, dict[str, float] | None]:
-        start, state, _ = self._checkpoints.read(path)
+    def _load(self, path: Path) -> tuple[np.ndarray, dict[str, float] | None, Sequence[np.ndarray]]:
+        start, state, vectors = self._checkpoints.read(path)
         self._history = [Iteration(**row) for row in state["history"]]
         self._earlier_seconds = self._history[-1].seconds
         vars(self._counts).update(state["counts"])
         # The radius and σ mean something else under another step or metric.
-        return start, state["method"] if state["configuration"] == self._configuration() else None
+        return start, state["method"] if state["configuration"] == self._configuration() else None, vectors
 
     def _configuration(self) -> list[object]:
         return [self._options.paper, self._options.step, self._options.metric]
@@ -214,7 +214,7 @@ class Run:
         }
         try:
             with checkpoint.claim_file(self._comm, path) if claim else nullcontext():
-                self._checkpoints.write(path, self._method.current.x, state)
+                self._checkpoints.write(path, self._method.current.x, state, self._method.vectors())
         except InputError as error:
             self.save_failure = str(error)
         else:

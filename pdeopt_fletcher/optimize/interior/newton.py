@@ -126,7 +126,7 @@ class NewtonSystem(Geometry):
         sides, self._point, self._barrier = self._sides, point, barrier
         if self._reduced_for is not point.loop.curvature:
             self._tangent.set_tolerance(point, 1e-6)
-            gradients = point.state_derivatives.limit_gradients if self._count else []
+            gradients = point.state_derivatives.limit_gradients if self._count else np.empty((0, 0))
             rows = np.reshape([self.reduce(point, row) for row in gradients], (len(gradients), self._controls))
             self.rows = sides.signs[sides.rows, None] * rows[sides.places[sides.rows] - sides.size]
             self._reduced_for, self.resistance = point.loop.curvature, self._resistance()

@@ -81,7 +81,7 @@ class InteriorPlant(PdePlant):
                 np.where(lower, low[places], high[places]),
                 [saved[f"{name}_{row}"] for row in range(sides.places[sides.rows].size)],
             ]
-            for name, low, high in (("slack", *vectors[:2]), ("multiplier", *vectors[2:]))
+            for name, low, high in zip(("slack", "multiplier"), vectors[::2], vectors[1::2], strict=True)
         )
         return True
 
