@@ -22,6 +22,7 @@ class Sides:
         kinds: Masks of the sides that share a scale: each side of the state, of the controls, and each limit.
         bounds: The slice of the bounds.
         rows: The slice of the limits.
+        owners: The limit that each of those sides belongs to.
         fixed: A mask on x of the controls whose bounds are equal; they have no sides.
     """
 
@@ -41,6 +42,7 @@ class Sides:
         self.values, self.ranges = np.where(self.signs > 0, lower, upper), upper - lower
         count = parts[0].size + parts[1].size
         self.bounds, self.rows = slice(0, count), slice(count, None)
+        self.limit_count, self.owners = low.size, self.places[count:] - n
         self.on_state, self.on_control = self.places < m, (m <= self.places) & (self.places < n)
         self.inequality = (self.places < n) | (self.ranges > 0)
         self._counted = np.where(self.places < n, 1.0, comm.rank == 0)
@@ -64,17 +66,15 @@ class Sides:
 
     def scatter(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Sum the sides' values into arrays like x and h."""
-        sums_ = np.bincount(self.places, values, self.size + (len(self.limits.names) if self.limits else 0)).astype(
-            float
-        )
-        return sums_[: self.size], sums_[self.size :]
+        totals = np.bincount(self.places, values, self.size + self.limit_count).astype(float)
+        return totals[: self.size], totals[self.size :]
 
     def name(self, kind: int) -> str:
         """Name an entry of `kinds`."""
         if kind < 4:
             return f"the {('lower', 'upper')[kind % 2]} bound on the {('state', 'control')[kind // 2]}"
         assert self.limits is not None
-        return self.limits.names[self.places[self.rows][kind - 4] - self.size]
+        return self.limits.names[self.owners[kind - 4]]
 
 
 class Barrier:
@@ -123,12 +123,6 @@ class Barrier:
     def stiffness(self) -> np.ndarray:
         """Σ = λ/s, and 0 for an equality."""
         return np.divide(self.multipliers, self.slacks, out=np.zeros(self.slacks.size), where=self.sides.inequality)
-
-    @property
-    def softness(self) -> np.ndarray:
-        """1/Σ of the limits' sides."""
-        stiffness = self.stiffness[self.sides.rows]
-        return np.divide(1, stiffness, out=np.zeros(stiffness.size), where=stiffness > 0)
 
     @property
     def duals(self) -> Duals:

@@ -12,7 +12,7 @@ from pdeopt_fletcher.optimize.acceptance.correction import Correction
 from pdeopt_fletcher.optimize.acceptance.radius import ACCEPT
 from pdeopt_fletcher.optimize.acceptance.referee import Referee, Verdict
 from pdeopt_fletcher.optimize.interior.barrier import Barrier
-from pdeopt_fletcher.optimize.interior.step import InteriorStep
+from pdeopt_fletcher.optimize.interior.step import UPHILL, InteriorStep
 from pdeopt_fletcher.optimize.measures.judge import Measures
 from pdeopt_fletcher.optimize.measures.state import GainMeasures, StateJudge
 from pdeopt_fletcher.optimize.steps.proposal import Proposal
@@ -20,7 +20,6 @@ from pdeopt_fletcher.optimize.steps.tangent import Tangent
 from pdeopt_fletcher.penalty.point import PenaltyPoint, noise_level
 
 _ZERO = 1e-22  # of the largest energy: a gap falls more slowly than a Newton error
-_FLATTEST = 1e-4
 
 
 class InteriorJudge(StateJudge):
@@ -37,7 +36,7 @@ class InteriorJudge(StateJudge):
         excess, sizes = np.where(sides.inequality, -a, np.abs(a)), np.abs(sides.values) + np.abs(a)
         if sides.limits:
             terms = sums(sides.comm, *(np.abs(point.state_derivatives.limit_gradients) @ np.abs(point.x.array_r)))
-            sizes[sides.rows] += np.array(terms)[sides.places[sides.rows] - sides.size]
+            sizes[sides.rows] += np.array(terms)[sides.owners]
         largest = maxima(
             sides.comm, *(values[kind].max(initial=0) for values in (excess, sizes) for kind in sides.kinds)
         )
@@ -63,7 +62,6 @@ class InteriorJudge(StateJudge):
             infeasibility=max(plain.infeasibility, max(self.violations(point)) * plain.feasible_at / plain.tol),
             objective=min(plain.objective, energy),
             zero=_ZERO * energy,
-            flattest=max(plain.flattest, _FLATTEST) if self._tangent.is_bounded_below else plain.flattest,
             # Near a bound that barely holds, x converges like the root of the gap.
             position_weight=0.0 if barrier.sides.total_weight else plain.position_weight,
         ).after(0.0, plain.residual)
@@ -102,8 +100,11 @@ class InteriorReferee(Referee):
             self._tighten(current, trial, max(predicted, noise))
             error = self._model_error(current, trial)
             actual = predicted - math.copysign(max(abs(error) - noise, 0), error)
-            if actual < ACCEPT * predicted or self._is_too_good(
-                current, trial, predicted + noise + abs(self._step.model_change)
+            uphill = self._step.slack_decrease - error < -UPHILL * self._barriers[current].gap - noise
+            if (
+                actual < ACCEPT * predicted
+                or (uphill and error > noise)
+                or self._is_too_good(current, trial, predicted + noise + abs(self._step.model_change))
             ):
                 return Verdict(min(actual, 0), 0.0, idle=predicted <= noise)
             trial.differentiate()
@@ -128,7 +129,6 @@ class InteriorReferee(Referee):
         surprise = np.where(
             sides.inequality[sides.rows], np.maximum(np.minimum(expected, 0) - reached, 0), reached - expected
         )
-        repair = np.divide(
-            surprise**2, step.system.compliances, out=np.zeros(surprise.size), where=step.system.compliances > 0
-        )
+        compliances = step.system.geometry.compliances[sides.owners]
+        repair = np.divide(surprise**2, compliances, out=np.zeros(surprise.size), where=compliances > 0)
         return trial.value - current.value - tilt - step.model_change + repair.sum() / 2

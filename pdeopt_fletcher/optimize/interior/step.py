@@ -1,12 +1,13 @@
 """Mehrotra's predictor and corrector, damped where the model is not to be trusted."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
-from pdeopt_fletcher.core.parallel import maxima, sums
+from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.optimize.interior.barrier import Barrier, Sides
 from pdeopt_fletcher.optimize.interior.newton import Direction, Indefinite, NewtonSystem
@@ -14,7 +15,7 @@ from pdeopt_fletcher.optimize.measures.judge import Measures
 from pdeopt_fletcher.optimize.measures.state import GainMeasures
 from pdeopt_fletcher.optimize.steps.proposal import Proposal
 from pdeopt_fletcher.optimize.steps.tangent import Tangent
-from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.penalty.point import PenaltyPoint, noise_level
 
 _PREDICTOR, _CORRECTOR = 0.2, 0.02  # reductions asked of CG
 _OVERSHOOT = 1.3  # of the step at which the first side would be reached; the few that pass are stopped one by one
@@ -22,7 +23,10 @@ _KEEP = 0.01  # of a slack or a multiplier, at least
 _CENTRALITY = 0.1  # the least s λ, over its mean
 _FASTEST = 1e-4  # the least factor on the gap
 _HOLD = 0.1  # the least gap, over the gain that the damping holds back
-_TRUSTED = 0.2  # a predictor of a damped model that gets so far has a second-order term of some worth
+_TRUSTED = 0.2  # a predictor that gets so far has a second-order term of some worth
+_LANDINGS = 2  # tries, as a landing disturbs an ill-conditioned problem
+_ATTEMPTS = 5
+UPHILL = 0.3  # of the gap: by how much the barrier function may rise
 _UP, _DOWN = 2.0, 4.0  # factors on δ
 
 
@@ -44,7 +48,10 @@ class InteriorStep:
     ) -> None:
         self._comm, self._sides, self.system, self._barriers = workspace.comm, sides, system, barriers
         self.scales = tangent.scales
+        self.scales["landings"] = 0.0
         self.scales["longest"] = 1.0  # the fraction of a step that may be taken
+        # Even so small a move would upset an active bound on the state, or a limit.
+        self._may_land = not anywhere(self._comm, not sides.on_control.all())
         self.target = workspace.vector(CONSTRAINTS)
         self._move, self._curved = workspace.vectors(VARIABLES, 2)
 
@@ -52,52 +59,86 @@ class InteriorStep:
         return math.inf
 
     def confirm(self, point: PenaltyPoint, measures: Measures, *, stalling: bool) -> Measures:
-        return measures
+        """Solve Newton's equations to the end, where only the bound on the dual residual denies success."""
+        assert isinstance(measures, GainMeasures)
+        if measures.error <= 1 or not (stalling or measures.after(0.0, 0.0).error <= 1):
+            return measures
+        try:
+            self.system.set_up(point, self._barriers[point], 0.0)
+            return measures.sharpened(*self.system.gain(0.5 * measures.goal))
+        except Indefinite:
+            # The test is of first order, and a bound on the gain means nothing without convexity.
+            return replace(measures, flattest=1.0).after(0.0, measures.residual)
 
     def propose(self, point: PenaltyPoint, measures: Measures, radius: float, out: PETSc.Vec) -> Proposal:
         assert isinstance(measures, GainMeasures)
-        barrier, system, before = self._barriers[point], self.system, self.system.products
+        before, damping, longest = self.system.products, 1 / radius, self.scales["longest"]
+        for attempt in range(_ATTEMPTS):
+            direction = self._convexified(point, measures, damping, second_order=not attempt)
+            decrease = self._take(point, direction, longest, measures, out)
+            # A corrector or a projection can turn a direction uphill, which shows without a solve of the PDE.
+            if self.slack_decrease >= -UPHILL * self._barriers[point].gap:
+                break
+            damping, longest = _DOWN * self._damping, longest / 2 if attempt else longest
+        return Proposal(decrease, -2 * decrease, math.sqrt(self._square), self.system.products - before)
+
+    def _take(
+        self, point: PenaltyPoint, direction: Direction, longest: float, measures: GainMeasures, out: PETSc.Vec
+    ) -> float:
+        """Set the trial point's x, s and λ from a direction, and return the decrease of Newton's model."""
+        barrier, system, sides = self._barriers[point], self.system, self._sides
         (following,) = (other for other in self._barriers.values() if other is not barrier)
-        direction = self._convexified(point, barrier, measures, 1 / radius)
         primal, dual = self._lengths(barrier, direction)
         if self._damping and primal < 1 and not point.loop.closed:
             # Far from a solution of a nonconvex problem, many controls head for their bounds at once.
             direction = system.projected(direction)
             primal, dual = self._lengths(barrier, direction)[0], 1.0
-        primal, dual = (min(_OVERSHOOT * length, self.scales["longest"]) for length in (primal, dual))
+        primal, dual = (min(_OVERSHOOT * length, longest) for length in (primal, dual))
         self._advance(barrier, following, primal * direction.slacks, dual * direction.multipliers, measures.allowance)
         step = primal * (direction.tangent - point.v.array_r)
         out.array[:] = point.x.array_r + step
         following.settle(out.array, _KEEP * barrier.slacks)
         self.target.axpby(1 - primal, 0, point.c)
-        self.expected = barrier.distances + barrier.change(step)
+        change = barrier.change(step)
+        self.expected = barrier.distances + change
         normal = self._predict(point, direction, primal)
         self._square, self._energy = primal**2 * system.square(direction), primal**2 * direction.energy
-        decrease = direction.energy * primal * (1 - primal / 2) + abs(normal)
-        return Proposal(decrease, -2 * decrease, math.sqrt(self._square), system.products - before)
+        growth = np.log(
+            np.divide(following.planned_slacks, barrier.slacks, out=np.ones(change.size), where=sides.inequality)
+        )
+        prices = 2 * np.maximum(np.abs(barrier.multipliers), np.abs(barrier.multipliers + direction.multipliers))
+        restored = primal * prices * np.abs(barrier.distances - barrier.slacks)
+        (sides_share,) = sides.sums(self._mu * sides.weights * growth + restored - barrier.multipliers * change)
+        self.slack_decrease = sides_share - self.model_change + abs(normal) + measures.noise + noise_level(point)
+        return direction.energy * primal * (1 - primal / 2) + abs(normal)
 
-    def _convexified(self, point: PenaltyPoint, barrier: Barrier, measures: GainMeasures, damping: float) -> Direction:
+    def _convexified(
+        self, point: PenaltyPoint, measures: GainMeasures, damping: float, *, second_order: bool
+    ) -> Direction:
         """Raise δ until CG meets no negative curvature."""
+        barrier = self._barriers[point]
         while True:
             self._damping = damping
             self.system.set_up(point, barrier, damping)
             try:
-                return self._direction(barrier, measures)
+                return self._direction(barrier, measures, second_order)
             except Indefinite as failure:
                 damping = _UP * (damping - failure.curvature) or self.system.least_damping(measures.energy)
 
-    def _direction(self, barrier: Barrier, measures: GainMeasures) -> Direction:
+    def _direction(self, barrier: Barrier, measures: GainMeasures, second_order: bool) -> Direction:
         sides, system, gap = self._sides, self.system, barrier.gap
+        self._mu = 0.0
         if not gap:
             return system.solve(np.zeros(barrier.slacks.size), min(_CORRECTOR, math.sqrt(measures.optimality)))
         predictor = system.solve(np.zeros(barrier.slacks.size), _PREDICTOR)
         primal, dual = (min(length, 1.0) for length in self._lengths(barrier, predictor))
         products = (barrier.slacks + primal * predictor.slacks) * (barrier.multipliers + dual * predictor.multipliers)
         factor = max((sides.sums(products)[0] / gap) ** 3, _FASTEST)
-        held_back = _HOLD * self._damping * system.square(predictor)
-        mu = min(max(factor * gap, held_back, 0.02 * measures.allowance), gap) / sides.total_weight
-        trust = 1 if min(primal, dual) > _TRUSTED or not self._damping else primal * dual
-        return system.solve(mu * sides.weights - trust * predictor.slacks * predictor.multipliers, _CORRECTOR)
+        # The gap must not run ahead of the other errors, nor far beyond success.
+        held_back = _HOLD * self._damping * system.square(predictor) + measures.unsolved
+        self._mu = min(max(factor * gap, held_back, 0.02 * measures.allowance), gap) / sides.total_weight
+        trust = second_order * (1 if min(primal, dual) > _TRUSTED else primal * dual)
+        return system.solve(self._mu * sides.weights - trust * predictor.slacks * predictor.multipliers, _CORRECTOR)
 
     def _lengths(self, barrier: Barrier, direction: Direction) -> tuple[float, float]:
         """Return the steps at which the first slack and the first multiplier would vanish."""
@@ -113,7 +154,7 @@ class InteriorStep:
         sides = self._sides
         slacks, multipliers = np.maximum(old.slacks + slacks, _KEEP * old.slacks), old.multipliers + multipliers
         least = _KEEP * old.multipliers
-        (gap,) = sides.sums(slacks * np.maximum(multipliers, least))
+        gap = min(sides.sums(slacks * np.maximum(multipliers, least))[0], old.gap)
         least = np.maximum(least, _CENTRALITY * gap / (sides.total_weight or 1.0) * sides.weights / slacks)
         new.planned_slacks, new.multipliers = (
             slacks,
@@ -121,7 +162,9 @@ class InteriorStep:
         )
         # At the end, a control whose slack falls much faster than its multiplier goes onto its bound.
         vanishing = (slacks * old.multipliers < 0.3 * old.slacks * new.multipliers) | (old.distances <= 0)
-        new.landed = sides.on_control & vanishing & (gap <= allowance)
+        landing = self._may_land and gap <= allowance and self.scales["landings"] < _LANDINGS
+        self.scales["landings"] += landing
+        new.landed = vanishing & landing
 
     def _predict(self, point: PenaltyPoint, direction: Direction, length: float) -> float:
         """Set `model_change`, and return the decrease along v."""

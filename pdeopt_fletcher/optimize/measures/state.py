@@ -34,6 +34,7 @@ class GainMeasures(Measures):
         zero: An objective that counts as 0.
         noise: The energy of the round-off in x, if that is known.
         offset: The error in f that no tangential step removes.
+        unsolved: What the PDE's residual adds to φ.
         residual: The R⁻¹ norm of the reduced gradient.
         flattest: A θ with ZᵀHZ ⪰ θR.
         position_weight: That of the error in x, beside the error in f.
@@ -45,6 +46,7 @@ class GainMeasures(Measures):
     zero: float
     noise: float
     offset: float
+    unsolved: float
     residual: float
     flattest: float
     position_weight: float = _POSITION
@@ -62,7 +64,12 @@ class GainMeasures(Measures):
     @property
     def goal(self) -> float:
         """The residual at which success is certain."""
-        return min(self.tol / _POSITION * math.sqrt(self.energy), math.sqrt(2 * self.flattest * self.allowance))
+        position = self.tol * math.sqrt(self.energy) / self.position_weight if self.position_weight else math.inf
+        return min(position, math.sqrt(2 * self.flattest * self.allowance))
+
+    def sharpened(self, decrease: float, residual: float) -> Self:
+        """Return the better of these measures and those `after` a step."""
+        return min(self, self.after(decrease, residual), key=lambda measures: (measures.error, not measures.tolerable))
 
     def after(self, decrease: float, residual: float) -> Self:
         """Judge by a step that lowers the model by `decrease`, and leaves a residual.
@@ -122,6 +129,7 @@ class StateJudge:
             zero=_ZERO * max(energy, _VANISHING * scales["largest_energy"]),
             noise=correction if at_round_off else 0.0,
             offset=abs(point.objective - point.intercept) + abs(curved) / 2 + gap,
+            unsolved=abs(point.objective - point.intercept) + point.penalty.sigma * point.violation,
             residual=residual,
             flattest=self._tangent.flattest(point),
         ).after(0.0, residual)

@@ -121,32 +121,39 @@ class PdePlant(Plant):
     def review(self, iterate: Iterate, proposal: Proposal, verdict: Verdict) -> None:
         scales, point = self.scales, iterate.point
         own, other = self._rates(point)
+        scales["setbacks"] += not (verdict.accepted or verdict.idle)
+        troubled, mode = scales["setbacks"] >= _SETBACKS, point.loop.shared.mode
+        if troubled and mode is Mode.MATCHED and scales[other] <= 0 and self._strays(iterate):
+            self._switch(iterate, Mode.LIFTING)  # a weak gain only moves a fold a little
+            return
         if self._feedback != "auto" or scales[other] < 0:
             return
         scales[own] = self._cost(point, closed=point.loop.closed) * self._tangent.rate or scales[own]
         self._limit_products(point)
-        scales["setbacks"] += not (verdict.accepted or verdict.idle)
-        if scales["setbacks"] >= _SETBACKS and self._is_the_cause(iterate):
+        # Rejected steps are blamed on a loop that was closed for speed, or on an open one that strays from the PDE.
+        if troubled and (
+            scales[other] > 0 if point.loop.closed else self._strays(iterate) and point.loop.strength(Mode.MATCHED)
+        ):
             scales[own] = -1
         elif proposal.products < SLOW or not self._is_faster(point, proposal.products):
             return
-        scales["setbacks"], before = 0, point.loop.shared.mode
-        self._tangent.forget()
-        self._first_that_works(point, [Mode.OPEN if point.loop.closed else Mode.MATCHED, before])
-        if point.loop.shared.mode is before:
+        if not self._switch(iterate, Mode.OPEN if point.loop.closed else Mode.MATCHED):
             scales[other] = -1
+
+    @staticmethod
+    def _strays(iterate: Iterate) -> bool:
+        return not (iterate.point.loop.shared.state.linear_in_state or iterate.nearly_feasible)
+
+    def _switch(self, iterate: Iterate, mode: Mode) -> bool:
+        """Go on in another mode, and tell whether its matrix can be solved with."""
+        point, self.scales["setbacks"] = iterate.point, 0
+        self._tangent.forget()
+        self._first_that_works(point, [mode, point.loop.shared.mode])
         point.guess_multipliers(None)
         self._balance(point, anew=True)
         iterate.restart()
         self._limit_products(point)
-
-    def _is_the_cause(self, iterate: Iterate) -> bool:
-        """Blame rejected steps on a loop that was closed for speed, or on an open one that strays from the PDE."""
-        loop = iterate.point.loop
-        if loop.closed:
-            return self.scales["open_rate"] > 0
-        state = loop.shared.state
-        return not (state.linear_in_state or iterate.nearly_feasible) and loop.strength(Mode.MATCHED) > 0
+        return point.loop.shared.mode is mode
 
     def _is_faster(self, point: PenaltyPoint, products: int) -> bool:
         """Tell whether the other mode is known to be faster, or deserves a trial."""
