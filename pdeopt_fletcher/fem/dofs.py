@@ -6,7 +6,9 @@ import numpy as np
 from dolfinx import fem, la
 from mpi4py import MPI
 
-type VectorForm = Sequence[Sequence[fem.Form]]  # for each space, the terms of a linear form on it
+from pdeopt_fletcher.fem.batches import BatchedTerm
+
+type VectorForm = Sequence[Sequence[fem.Form | BatchedTerm]]  # for each space, the terms of a linear form on it
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
@@ -55,7 +57,10 @@ class Numbering:
         for index, (terms, buffer, part) in enumerate(zip(forms, self.buffers, self.slices, strict=True)):
             buffer.array[:] = 0
             for form in terms:
-                fem.assemble_vector(buffer.array, form)
+                if isinstance(form, BatchedTerm):
+                    form.add_to_vector(buffer.array)
+                else:
+                    fem.assemble_vector(buffer.array, form)
             out[part] = self.collect(index) if terms else 0
 
     def collect(self, index: int) -> np.ndarray:

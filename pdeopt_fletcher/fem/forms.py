@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from pdeopt_fletcher.core.model import Needs
+from pdeopt_fletcher.fem.batches import BatchedTerm, Cells
 from pdeopt_fletcher.fem.compilation import add, compile_form, derive, merged
 from pdeopt_fletcher.fem.dofs import VectorForm
 
@@ -17,13 +18,21 @@ type Rows = list[list[ufl.Form]]  # for each field, the terms of a linear form o
 
 @dataclass(frozen=True)
 class Block:
-    """A bilinear form, and the fields that its rows and columns belong to."""
+    """A bilinear form, and the fields that its rows and columns belong to.
+
+    Attributes:
+        form: All of it, which is the sum of `batched` and `rest`.
+        rest_is_constant: Whether `rest` is the same at every point.
+    """
 
     row: int
     column: int
     form: fem.Form
     blocked: bool  # a space has several dofs at a node
     sparsity: Hashable  # equal for forms with the same sparsity pattern
+    batched: Sequence[BatchedTerm]
+    rest: fem.Form | None
+    rest_is_constant: bool
 
 
 @dataclass(frozen=True)
@@ -77,7 +86,7 @@ class Forms:
         tied: Collection[int] = (),
     ) -> None:
         mesh = states[0].function_space.mesh
-        self.comm = mesh.comm
+        self.comm, self._cells = mesh.comm, Cells(mesh)
         self.states, self.controls, self.fields = list(states), list(controls), [*states, *controls]
         self._sides = {False: [*range(len(states))], True: [*sorted(tied), *range(len(states), len(self.fields))]}
         self.objective_ufl, self.residual_ufl, self.integrals_ufl = objective, list(residual), list(integrals)
@@ -121,7 +130,37 @@ class Forms:
         return [[self.along(form, direction) for form in row] for row in rows]
 
     def _vector(self, rows: Rows, name: str) -> VectorForm:
-        return [[compile_form(self.comm, form, name) for form in merged(row)] for row in rows]
+        return [[term for form in merged(row) for term in self._terms(form, name)] for row in rows]
+
+    def _terms(self, form: ufl.Form, name: str) -> list[fem.Form | BatchedTerm]:
+        batched, rest = self._cells.split(form)
+        if rest.empty():
+            return [*batched]
+        if any(term.costly for term in batched):
+            return [*batched, compile_form(self.comm, rest, name)]
+        return [compile_form(self.comm, form, name)]
+
+    def _is_constant(self, form: ufl.Form) -> bool:
+        return {*self.fields, *self.multipliers, *self._varying}.isdisjoint([*form.coefficients(), *form.constants()])
+
+    def _block(self, row: int, column: int, form: ufl.Form, name: str) -> Block:
+        spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        measures = {(term.integral_type(), term.subdomain_id(), id(term.subdomain_data())) for term in form.integrals()}
+        whole = compile_form(self.comm, form, name)
+        batched, rest = self._cells.split(form)
+        faster = any(term.costly for term in batched) or self._is_constant(rest)
+        if not (rest.empty() or (faster and not self._is_constant(form))):
+            batched, rest = [], form
+        return Block(
+            row,
+            column,
+            whole,
+            blocked=any(space.dofmap.bs > 1 for space in spaces),
+            sparsity=(*map(id, spaces), frozenset(measures)),
+            batched=batched,
+            rest=compile_form(self.comm, rest, name) if batched else whole,
+            rest_is_constant=self._is_constant(rest),
+        )
 
     def _second(self, rows: Rows, on_controls: tuple[bool, bool]) -> list[tuple[int, int, ufl.Form]]:
         first, second = (self._sides[side] for side in on_controls)
@@ -133,13 +172,7 @@ class Forms:
         present: set[object] = set()
         for i, j, block in self._second(rows, on_controls):
             present.update(block.coefficients(), block.constants())
-            spaces = [argument.ufl_function_space() for argument in block.arguments()]
-            measures = {
-                (term.integral_type(), term.subdomain_id(), id(term.subdomain_data())) for term in block.integrals()
-            }
-            sparsity = (*map(id, spaces), frozenset(measures))
-            compiled = compile_form(self.comm, block, name)
-            blocks.append(Block(i, j, compiled, any(V.dofmap.bs > 1 for V in spaces), sparsity))
+            blocks.append(self._block(i, j, block, name))
         return MatrixForm(
             name,
             blocks,

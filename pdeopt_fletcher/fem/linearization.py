@@ -47,7 +47,7 @@ class ActionLinearization(StateLinearization):
             self._load_point()
             if form.has_multiplier:
                 self._load_multiplier(self._minus_y)
-            self._assembler.fill(self._matrices[key], form)
+            self._assembler.fill(self._matrices[key], form, same_data=True)
             self._current[key] = form
         return self._matrices[key]
 
@@ -72,7 +72,7 @@ class ActionLinearization(StateLinearization):
             if form.constant or not anywhere(self._forms.comm, changed):
                 return
         self._state_jacobian_at = None
-        self._assembler.fill(self.state_jacobian, form)
+        self._assembler.fill(self.state_jacobian, form, same_data=True)
         self._state_jacobian_at = arguments.copy()
         self.state_version = 0 if form.constant else next(self._problem.versions)
 

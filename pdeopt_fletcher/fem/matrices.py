@@ -1,6 +1,7 @@
 """Sparse matrices, assembled straight into the numbering that leaves out fixed dofs."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import cpp, fem
@@ -10,6 +11,7 @@ from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS
 from pdeopt_fletcher.core.profiling import ASSEMBLY
 from pdeopt_fletcher.core.workspace import Workspace
+from pdeopt_fletcher.fem.batches import BatchedTerm, CellPattern
 from pdeopt_fletcher.fem.forms import Block, MatrixForm
 from pdeopt_fletcher.fem.unknowns import Unknowns
 
@@ -35,6 +37,8 @@ class Assembler:
         }
         self._row_lengths: dict[object, np.ndarray] = {}
         self._constants: dict[int, PETSc.Mat] = {}
+        self._constant_parts: dict[int, PETSc.Mat] = {}
+        self._patterns: dict[tuple[int, ...], CellPattern] = {}
         self._filled: set[int] = set()
 
     def create(self, form: MatrixForm) -> PETSc.Mat:
@@ -56,29 +60,72 @@ class Assembler:
             self._constants[id(form)] = matrix
         return matrix
 
-    def fill(self, matrix: PETSc.Mat, form: MatrixForm) -> None:
-        """Assemble a form at the values its Functions hold now."""
+    def fill(self, matrix: PETSc.Mat, form: MatrixForm, *, same_data: bool = False) -> None:
+        """Assemble a form at the values its Functions hold now.
+
+        With `same_data`, nothing but the fields, multipliers and weights changes from one such call to the next.
+        """
         if id(form) in self._filled:
             return
-        row_maps, column_maps = (self._maps[side] for side in form.on_controls)
         with ASSEMBLY:
-            if matrix.isAssembled():
-                matrix.zeroEntries()
-            elif self._pads_diagonal(form):
-                states = self._numbering[False]
-                offsets = np.arange(states.size + 1, dtype=PETSc.IntType)
-                matrix.setValuesCSR(offsets, states.first + offsets[:-1], np.zeros(states.size), addv=True)
-            for block in form.blocks:
-                matrix.setLGMap(row_maps[block.row], column_maps[block.column])
-                data = fem.pack_constants(block.form), fem.pack_coefficients(block.form)
-                # The Python wrapper would insert by nodes, of which only some dofs may be fixed.
-                cpp.fem.petsc.assemble_matrix(matrix, block.form._cpp_object, *data, [], block.blocked)
+            if same_data and any(block.batched and block.rest and block.rest_is_constant for block in form.blocks):
+                if matrix.isAssembled():
+                    self._constant_part(form).copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                else:
+                    matrix.setValuesCSR(*self._constant_part(form).getValuesCSR(), addv=True)
+            else:
+                self._clear(matrix, form)
+                self._add(matrix, form, constant=True)
+            self._add(matrix, form, constant=False)
             matrix.assemble()
             finite = math.isfinite(matrix.norm())
         if not finite:
             raise EvaluationError(f"{form.name} is not finite")
         if form.constant:
             self._filled.add(id(form))
+
+    def _constant_part(self, form: MatrixForm) -> PETSc.Mat:
+        """Return the sum of the compiled terms that never change, in the pattern of the whole form."""
+        if id(form) not in self._constant_parts:
+            matrix = self._constant_parts[id(form)] = self.create(form)
+            self._clear(matrix, form)
+            self._add(matrix, form, constant=False)
+            matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
+            matrix.zeroEntries()
+            self._add(matrix, form, constant=True)
+            matrix.assemble()
+        return self._constant_parts[id(form)]
+
+    def _clear(self, matrix: PETSc.Mat, form: MatrixForm) -> None:
+        if matrix.isAssembled():
+            matrix.zeroEntries()
+        elif self._pads_diagonal(form):
+            states = self._numbering[False]
+            offsets = np.arange(states.size + 1, dtype=PETSc.IntType)
+            matrix.setValuesCSR(offsets, states.first + offsets[:-1], np.zeros(states.size), addv=True)
+
+    def _add(self, matrix: PETSc.Mat, form: MatrixForm, *, constant: bool) -> None:
+        """Add the compiled terms that never change, or all the other terms."""
+        row_maps, column_maps = (self._maps[side] for side in form.on_controls)
+        for block in form.blocks:
+            matrix.setLGMap(row_maps[block.row], column_maps[block.column])
+            if block.batched and not constant:
+                self._add_batched(matrix, block.batched)
+            if block.rest and block.rest_is_constant == constant:
+                data = fem.pack_constants(block.rest), fem.pack_coefficients(block.rest)
+                # The Python wrapper would insert by nodes, of which only some dofs may be fixed.
+                cpp.fem.petsc.assemble_matrix(matrix, block.rest._cpp_object, *data, [], block.blocked)
+
+    def _add_batched(self, matrix: PETSc.Mat, terms: Sequence[BatchedTerm]) -> None:
+        if (key := tuple(map(id, terms[0].spaces))) not in self._patterns:
+            self._patterns[key] = CellPattern(terms[0].cells, terms[0].spaces)
+        pattern = self._patterns[key]
+        values = np.zeros(pattern.columns.size)
+        for term in terms:
+            term.add_to_matrix(values, pattern)
+        offsets, columns = (np.asarray(each, dtype=PETSc.IntType) for each in (pattern.offsets, pattern.columns))
+        rows = np.arange(offsets.size - 1, dtype=PETSc.IntType)
+        matrix.setValuesLocalIJV(offsets, columns, values, addv=True, rowmap=rows)
 
     def _has_ties(self, form: MatrixForm) -> bool:
         ends = (end for block in form.blocks for end in zip(form.on_controls, (block.row, block.column), strict=True))
