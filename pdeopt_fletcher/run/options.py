@@ -64,6 +64,7 @@ class Options:
     checkpoint: str | os.PathLike[str] | None = None
     resume: str | os.PathLike[str] | bool = False
     resume_if_present: bool = False
+    start: object = None
 
     def __post_init__(self) -> None:
         optional = {field.name for field in fields(self) if field.default is None}
@@ -132,6 +133,7 @@ class Options:
     def summary(self) -> dict[str, object]:
         """Return the options as JSON values."""
         values = {name: value for name, value in vars(self).items() if name not in ("callback", "verbose")}
+        values["start"] = self.start is not None
         values["petsc_options"] = {name: str(value) for name, value in (self.petsc_options or {}).items()}
         return {name: os.fspath(value) if isinstance(value, os.PathLike) else value for name, value in values.items()}
 

@@ -28,7 +28,8 @@ def solve(problem: UserProblem, **options: Any) -> Result:
 
     Args:
         problem: A `ControlProblem` or a `NonlinearProblem`.
-        **options: The fields of `Options`; docs/reference.md describes each.
+        **options: The fields of `Options`; docs/reference.md describes each. With `start=coarse_problem`,
+            the problem first takes the values of that one, by interpolation.
 
     Returns:
         The result. Without success it describes the best iterate, which the problem then holds.
@@ -72,6 +73,10 @@ def run(
         label: What the summary in the output folder says of the problem.
         after_start: Called once the solvers have read their PETSc options.
     """
+    if options.start is not None:
+        from pdeopt_fletcher.fem.transfer import take_start  # a NonlinearProblem needs no DOLFINx
+
+        take_start(problem, options.start)
     with _session(problem, options) as (workspace, structure, options), Interruption(options.time_limit) as signals:
         iterations = Run(workspace, problem, structure, options, signals, rescue)
         result = iterations.finish(after_start)
