@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.memory import free_address_space, free_memory
 from pdeopt_fletcher.mesh.foreign import foreign_format, parse_foreign
-from pdeopt_fletcher.mesh.memory import free_address_space, free_memory
 from pdeopt_fletcher.mesh.msh import parse_msh
 from pdeopt_fletcher.mesh.source import Source
 from pdeopt_fletcher.mesh.xdmf import parse_xdmf

@@ -6,7 +6,7 @@ from decimal import Decimal
 from mpi4py import MPI
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.mesh.memory import free_address_space, free_memory, held_memory
+from pdeopt_fletcher.core.memory import free_address_space, free_memory, held_memory
 
 MAX_INDEX = 2**31 - 1
 # A rank's connectivity tables have 32-bit offsets, and up to 12 entries a cell (a hexahedron's edges).

@@ -17,7 +17,7 @@ from support import ROOT, environment, python_command
 import pdeopt_fletcher
 from pdeopt_fletcher.cli import launcher
 from pdeopt_fletcher.cli.main import main
-from pdeopt_fletcher.mesh.memory import free_address_space
+from pdeopt_fletcher.core.memory import free_address_space
 
 
 @pytest.fixture(autouse=True)

@@ -2,8 +2,8 @@ import pytest
 from mpi4py import MPI
 
 from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.memory import free_memory
 from pdeopt_fletcher.mesh import limits, require_mesh_fits
-from pdeopt_fletcher.mesh.memory import free_memory
 
 WORLD = MPI.COMM_WORLD
 

@@ -1,15 +1,18 @@
-"""What multigrid and a factorisation cost, in units of one nonzero of a sparse product.
+"""What multigrid and the factorisations cost, in units of one nonzero of a sparse product.
 
-The constants are fitted to MUMPS and GAMG on scalar and elastic problems. Being counts, the estimates are the same
-on every rank and in every run.
+The constants are fitted to MUMPS, PETSc's own factorisations and GAMG, on scalar and elastic problems. Being counts,
+the estimates are the same on every rank and in every run.
 """
 
-import os
 from dataclasses import dataclass
 
+from pdeopt_fletcher.core.memory import free_address_space, free_memory, held_memory
+
 _CYCLE = 5.0  # a Krylov iteration with one multigrid cycle, for each nonzero of the matrix
-# By dimension, in the top separator's size s: the factorisation in s³; a solve, and the factors' bytes, in s².
-_FACTORIZATION, _SOLVE, _BYTES = {2: 10.0, 3: 0.7}, {2: 200.0, 3: 17.0}, {2: 600.0, 3: 200.0}
+# MUMPS by dimension, in the top separator's size s: a factorisation in s³ and s²; a solve, and the bytes, in s².
+_FACTORIZATION, _SOLVE, _BYTES = {2: (2.2, 450.0), 3: (0.7, 0.0)}, {2: 200.0, 3: 17.0}, {2: 600.0, 3: 200.0}
+# PETSc's own in 2D, for LU and for Cholesky: the symbolic work and a factorisation in s³; a solve in s².
+_NATIVE_ANALYSIS, _NATIVE_FACTORIZATION, _NATIVE_SOLVE = (5.0, 16.0), (11.0, 7.0), 45.0
 _P1_ROW = {2: 7, 3: 15}  # nonzeros
 _MEMORY_SHARE = 0.4
 
@@ -21,6 +24,7 @@ class Costs:
     size: int
     nonzeros: float
     dimension: int
+    symmetric: bool = True
 
     @property
     def _separator(self) -> float:
@@ -29,15 +33,23 @@ class Costs:
 
     @property
     def factorization(self) -> float:
-        """The cost of one factorisation."""
-        return _FACTORIZATION[self.dimension] * self._separator**3
+        """The cost of one factorisation by MUMPS."""
+        cubic, square = _FACTORIZATION[self.dimension]
+        return (cubic * self._separator + square) * self._separator**2
 
     @property
     def factors_fit(self) -> bool:
-        """Whether the factors would leave most of one node's memory free."""
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        """Whether the factors would leave free most of the memory that this process may have. Ranks may differ."""
+        memory = min(free_memory(), free_address_space()) + held_memory()
         return _BYTES[self.dimension] * self._separator**2 <= _MEMORY_SHARE * memory
 
     def excess(self, iterations: int) -> float:
         """Return how much more an iterative solve has cost than one with factors."""
         return _CYCLE * self.nonzeros * iterations - _SOLVE[self.dimension] * self._separator**2
+
+    def native_pays(self, factorizations: int, solves: int) -> bool:
+        """Tell whether PETSc's own factors would do so much work in 2D for less than those of MUMPS."""
+        s = self._separator
+        setting_up = _NATIVE_ANALYSIS[self.symmetric] + factorizations * _NATIVE_FACTORIZATION[self.symmetric]
+        native = setting_up * s**3 + solves * _NATIVE_SOLVE * s**2
+        return native < (factorizations + 0.5) * self.factorization + solves * _SOLVE[2] * s**2

@@ -19,6 +19,8 @@ from pdeopt_fletcher.linalg.state.failures import DivergedError, OutOfMemoryErro
 PREFIX = "state_"
 
 _MULTIGRID_FROM = {1: math.inf, 2: 2_000_000, 3: 25_000}  # unknowns, by dimension
+_PLANE_MULTIGRID_FROM = 200_000  # for a symmetric matrix that changes, with no more than the stencil of Q1
+_USUAL_WORK = {False: (8, 70), True: (1, 40)}  # factorisations and solves, for a matrix that changes or is constant
 _SINGULAR_RESIDUAL = 1e-4  # no nonsingular matrix that double precision can handle leaves as much
 _UNSTABLE_BACKWARD_ERROR = 1e-11
 _STALE_HIERARCHY = 1.5  # rebuild once a digit takes this many times the iterations that it took at first
@@ -57,7 +59,8 @@ class StateSolver:
     """A prefixed KSP, set up for one matrix at a time. Its methods are collective.
 
     It starts with the fastest method that suits the matrix. It moves to a pivoting factorisation if that method
-    fails, or once multigrid has cost a factorisation more than solves with factors would have.
+    fails, or once multigrid has cost a factorisation more than solves with factors would have. It leaves MUMPS for
+    PETSc's own factors, whose solves are faster, once these would have paid for the work done so far.
 
     Attributes:
         version: The `state_version` it is set up for.
@@ -85,6 +88,8 @@ class StateSolver:
         self._adopted = self._configured = self._unchecked = False
         self._fresh_rate: float | None = None
         self._excess = 0.0  # of multigrid's cost, on this matrix
+        self._may_go_native = False
+        self._matrices = self._solves = 0
         self._fixed_tolerance = PETSc.Options(prefix).hasName("ksp_rtol")
         self._free_to_choose = choice == "auto" and not PETSc.Options(prefix).hasName("pc_type")
 
@@ -94,12 +99,15 @@ class StateSolver:
         with SETUP:
             if not self._adopted:
                 self._adopt(matrix)
-            elif self._matrix is not matrix:
+            if self._matrix is not matrix:
                 matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             symmetric, dominant = self._inspect()
-            self._method = self._method or self._choose(dominant)
             self._configured &= symmetric or not self._symmetric
             self._symmetric &= symmetric
+            self._method = self._method or self._choose(dominant)
+            if self._may_go_native and dominant and self._costs.native_pays(self._matrices, self._solves):
+                self._method, self._configured, self._may_go_native = _Method.NATIVE, False, False
+            self._matrices += 1
             fresh = not self._configured
             self._prepare()
         if fresh:
@@ -143,7 +151,9 @@ class StateSolver:
         own = self._workspace.own
         self._probe, self._image, self._residual = (own(matrix.createVecLeft()) for _ in range(3))
         # The symbolic factorisation is reused only while the KSP sees the same Mat.
-        self._matrix = matrix if self._structure.constant_jacobian else own(matrix.duplicate(copy=True))
+        self._matrix = matrix
+        if not self._structure.constant_jacobian:
+            self._matrix = own(matrix.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN))
         self._size, self._adopted = matrix.getSize()[0], True
 
     def _inspect(self) -> tuple[bool, bool]:
@@ -172,13 +182,21 @@ class StateSolver:
         dimension, database = self._structure.dimension, PETSc.Options(self._prefix)
         if database.hasName("pc_type") and database.getString("pc_type") != "gamg":
             return _Method.USER
-        large = dominant and self._size >= _MULTIGRID_FROM[dimension] and not self.gave_up_multigrid
+        comm, constant = self._workspace.comm, self._structure.constant_jacobian
+        nonzeros = self._matrix.getInfo()["nz_used"]
+        self._costs = Costs(self._size, nonzeros, max(dimension, 2), self._symmetric)
+        easy = dimension == 2 and self._symmetric and not constant and nonzeros <= 9 * self._size
+        large = self._size >= (_PLANE_MULTIGRID_FROM if easy else _MULTIGRID_FROM[dimension])
+        large &= dominant and not self.gave_up_multigrid
         if database.hasName("pc_type") or self._choice == "multigrid" or (self._choice == "auto" and large):
-            self._costs = Costs(self._size, self._matrix.getInfo()["nz_used"], max(dimension, 2))
-            self._free_to_choose &= not anywhere(self._workspace.comm, not self._costs.factors_fit)
+            self._free_to_choose &= not anywhere(comm, not self._costs.factors_fit)
             return _Method.MULTIGRID
-        native = dominant and prefers_native(self._size, dimension, self._structure.constant_jacobian)
-        return _Method.NATIVE if native else _Method.PIVOTING
+        if dimension == 2 and (comm.size == 1 or is_redundant(comm, self._size, dimension)):
+            native = self._costs.native_pays(*_USUAL_WORK[constant])
+            self._may_go_native = not native
+        else:
+            native = prefers_native(self._size, dimension, constant)
+        return _Method.NATIVE if native and dominant else _Method.PIVOTING
 
     def _defaults(self) -> dict[str, object]:
         krylov: dict[str, object] = {
@@ -193,6 +211,9 @@ class StateSolver:
             exact = PETSc.Options(self._prefix).getString("pc_type") in _FACTORIZATIONS
             return {"ksp_type": "preonly", "pc_factor_zeropivot": 1e-300} if exact else krylov
         if self._method is _Method.MULTIGRID:
+            # A symmetric Gauss–Seidel sweep smooths more for its cost than Chebyshev's, but has no transpose.
+            sweep = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+            krylov |= sweep if self._symmetric else {}
             return krylov | {
                 "pc_type": "gamg",
                 "pc_gamg_threshold": 0.0,
@@ -274,6 +295,7 @@ class StateSolver:
         factors = self._transposed[0] if transpose and self._transposed else self._factors
         while True:
             self._counts.state_solves += 1
+            self._solves += 1
             with STATE_SOLVE:
                 if self.iterative and not self._fixed_tolerance:
                     factors.ksp.setTolerances(rtol=self.tolerance)
