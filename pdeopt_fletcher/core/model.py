@@ -53,6 +53,7 @@ class StateStructure:
     constant_state_hessian: bool = False  # nor does its state block
     constant_control_jacobian: bool = False  # nor does J_z
     separable: bool = False  # ∇²f has no block between the state and the controls
+    parts: tuple[tuple[slice, int], ...] = ()  # for each state, its local rows and its dofs at a node
     block_size: int = 1
     # The local rows of the vectors that multigrid must represent on every level.
     smooth_modes: Callable[[], np.ndarray] | None = None

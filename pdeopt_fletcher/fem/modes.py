@@ -22,6 +22,7 @@ def state_structure(forms: Forms, states: Numbering, *, separable: bool = True) 
         constant_jacobian=forms.state_jacobian.constant,
         linear_in_state=not forms.state_jacobian.depends_on_state,
         constant_regularizer=forms.regularizer.constant,
+        parts=tuple(zip(states.slices, map(_node_size, states.spaces, states.kept), strict=True)),
         constant_state_hessian=forms.state_hessian.constant,
         constant_control_jacobian=forms.control_jacobian.constant,
         separable=separable and forms.separable,
