@@ -1,6 +1,6 @@
 """Why a solve with a sparse matrix can fail."""
 
-from pdeopt_fletcher.core.errors import EvaluationError, InputError
+from pdeopt_fletcher.core.errors import EvaluationError, InputError, memory_shortage
 
 JACOBIAN = "the residual's derivative in the state (the state Jacobian)"
 _LIKELY_CAUSES = (
@@ -31,6 +31,6 @@ class OutOfMemoryError(InputError):
 
     def __init__(self, size: int) -> None:
         super().__init__(
-            f"out of memory while factorising a matrix of {size:,} unknowns; allow more memory, or use a coarser "
-            "mesh, more nodes, or the state solver 'multigrid'"
+            f"{memory_shortage(MemoryError())}. The factors of a matrix of {size:,} unknowns did not fit; "
+            "the state solver 'multigrid' needs none"
         )

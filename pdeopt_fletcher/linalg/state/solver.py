@@ -8,13 +8,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import EvaluationError
-from pdeopt_fletcher.core.model import CONSTRAINTS, Counts, StateStructure
-from pdeopt_fletcher.core.parallel import anywhere, sum_array, sums
+from pdeopt_fletcher.core.model import Counts, StateStructure
+from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.profiling import SETUP, STATE_SOLVE
 from pdeopt_fletcher.core.workspace import Workspace, noise
 from pdeopt_fletcher.linalg.state.costs import Costs
 from pdeopt_fletcher.linalg.state.factors import Factors, can_pivot, factorization_options, is_redundant, prefers_native
 from pdeopt_fletcher.linalg.state.failures import DivergedError, OutOfMemoryError, SingularError
+from pdeopt_fletcher.linalg.state.multigrid import Multigrid
 
 PREFIX = "state_"
 
@@ -82,6 +83,7 @@ class StateSolver:
         self._workspace, self._structure, self._counts = workspace, structure, counts
         self._choice, self._prefix = choice, prefix
         self._factors = Factors(workspace, prefix)
+        self._multigrid = Multigrid(workspace, structure, prefix)
         self._transposed: tuple[Factors, PETSc.Mat] | None = None  # for a solver with no transposed solve
         self._method: _Method | None = None
         self._symmetric = True
@@ -211,15 +213,7 @@ class StateSolver:
             exact = PETSc.Options(self._prefix).getString("pc_type") in _FACTORIZATIONS
             return {"ksp_type": "preonly", "pc_factor_zeropivot": 1e-300} if exact else krylov
         if self._method is _Method.MULTIGRID:
-            # A symmetric Gauss–Seidel sweep smooths more for its cost than Chebyshev's, but has no transpose.
-            sweep = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
-            krylov |= sweep if self._symmetric else {}
-            return krylov | {
-                "pc_type": "gamg",
-                "pc_gamg_threshold": 0.0,
-                "pc_gamg_coarse_eq_limit": 400,
-                "pc_gamg_process_eq_limit": 400,
-            }
+            return krylov | self._multigrid.options(symmetric=self._symmetric)
         return factorization_options(
             self._workspace.comm,
             self._size,
@@ -237,7 +231,7 @@ class StateSolver:
             self._factors.configure(self._defaults(), redundant=redundant)
             self._configured = True
             if multigrid:
-                self._describe_smooth_modes()
+                self._multigrid.describe(self._factors.ksp.getPC(), self._matrix)
         if not keep:
             self._counts.factorizations += 1
             self._fresh_rate = None
@@ -277,20 +271,6 @@ class StateSolver:
             if not factors.set_up(self._matrix.transpose(matrix)):
                 self._fall_back()
 
-    def _describe_smooth_modes(self) -> None:
-        modes = self._structure.smooth_modes() if self._structure.smooth_modes else np.empty((0, 0))
-        if len(modes) < 2:
-            return
-        gram = sum_array(self._workspace.comm, modes @ modes.T)
-        sizes, combinations = np.linalg.eigh(gram)
-        independent = sizes > 1e-12 * sizes[-1]
-        vectors = self._workspace.vectors(CONSTRAINTS, int(independent.sum()))
-        for vector, row in zip(vectors, (combinations / np.sqrt(np.abs(sizes))).T[independent] @ modes, strict=True):
-            vector.array[:] = row
-        self._matrix.setBlockSize(self._structure.block_size)
-        space = self._workspace.own(PETSc.NullSpace().create(vectors=vectors, comm=self._workspace.comm))
-        self._matrix.setNearNullSpace(space)
-
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, *, transpose: bool) -> None:
         factors = self._transposed[0] if transpose and self._transposed else self._factors
         while True:
@@ -328,7 +308,11 @@ class StateSolver:
             if not self._hierarchy_is_old:
                 self._fresh_rate = max(rate, self._fresh_rate or 0)
             elif rate > _STALE_HIERARCHY * (self._fresh_rate or math.inf):
+                hopeless = rate > 2 * _STALE_HIERARCHY * (self._fresh_rate or math.inf)
                 self._fresh_rate = math.inf
+                if hopeless:  # it cannot wait for the next matrix, and is no reason to leave multigrid
+                    self._prepare()
+                    return
         self._excess += self._costs.excess(iterations)
         if self._free_to_choose and self._excess > self._costs.factorization and can_pivot():
             try:

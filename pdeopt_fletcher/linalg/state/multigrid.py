@@ -1,0 +1,58 @@
+"""Algebraic multigrid for the state: one hierarchy, or one for each state of a list."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt_fletcher.core.model import StateStructure
+from pdeopt_fletcher.core.parallel import sum_array
+from pdeopt_fletcher.core.workspace import Workspace
+
+_GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.0, "pc_gamg_coarse_eq_limit": 400, "pc_gamg_process_eq_limit": 400}
+# Symmetric Gauss–Seidel smooths more for its cost than Chebyshev's polynomial, but PETSc cannot transpose it.
+_SWEEP = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+
+
+class Multigrid:
+    """Sets up the preconditioner.
+
+    Aggregates that mix unlike states are poor, so a list of states gets block Gauss–Seidel, there and back. That
+    is exact for a block triangular matrix in any order.
+    """
+
+    def __init__(self, workspace: Workspace, structure: StateStructure, prefix: str) -> None:
+        self._workspace, self._structure = workspace, structure
+        self._split = len(structure.parts) > 1 and not PETSc.Options(prefix).hasName("pc_type")
+
+    def options(self, *, symmetric: bool) -> dict[str, object]:
+        """Return the options, without prefix."""
+        cycle: dict[str, object] = {**_GAMG, **(_SWEEP if symmetric else {})}
+        if not self._split:
+            return cycle
+        cycle["ksp_type"] = "preonly"
+        blocks = {f"fieldsplit_{k}_{name}": cycle[name] for k in range(len(self._structure.parts)) for name in cycle}
+        return blocks | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "symmetric_multiplicative"}
+
+    def describe(self, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
+        """Tell a new preconditioner of the nodes and the smooth modes. Collective."""
+        structure, workspace = self._structure, self._workspace
+        modes = structure.smooth_modes() if structure.smooth_modes else np.empty((0, matrix.getLocalSize()[0]))
+        if not self._split:
+            if len(modes) > 1:
+                matrix.setBlockSize(structure.block_size)
+                matrix.setNearNullSpace(self._span(modes))
+            return
+        pc.setType("fieldsplit")
+        first = matrix.getOwnershipRange()[0]
+        for index, (part, node_size) in enumerate(structure.parts):
+            rows = workspace.own(PETSc.IS().createStride(part.stop - part.start, first + part.start, 1, workspace.comm))
+            rows.setBlockSize(node_size)
+            rows.compose("nearnullspace", self._span(modes[:, part]))
+            pc.setFieldSplitIS((str(index), rows))
+
+    def _span(self, modes: np.ndarray) -> PETSc.NullSpace:
+        comm, own = self._workspace.comm, self._workspace.own
+        sizes, combinations = np.linalg.eigh(sum_array(comm, modes @ modes.T))
+        independent = sizes > 1e-12 * sizes[-1]
+        basis = (combinations[:, independent] / np.sqrt(sizes[independent])).T @ modes
+        vectors = [own(PETSc.Vec().createWithArray(row, comm=comm)) for row in basis]
+        return own(PETSc.NullSpace().create(vectors=vectors, comm=comm))
