@@ -1,82 +1,90 @@
 """One measure of every solver's answer, from DOLFINx and PETSc alone, on one rank."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from mpi4py import MPI  # noqa: F401  (MPI must be loaded before PETSc)
+
+# isort: split
+from dolfinx import fem, geometry
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from pdeopt_fletcher import ControlProblem
-
-TARGET = 1e-8  # what every solver is asked for
-PASS = 1e-6  # what it must reach, with slack for those that stop by a measure of their own
-_ACTIVE = 1e-6  # an interior-point method only comes near its bounds
+TARGET = 1e-8  # what every solver is asked for at first
+PASS = 1e-6  # what it must reach: in infeasibility, and in the objective relative to the best
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """Relative L² measures of the state and the control that a problem holds.
+    """What the state and the control that a problem holds are worth.
 
     Attributes:
-        objective: f.
-        infeasibility: The Newton correction of the state, over the state.
-        optimality: The projected reduced gradient, over `scale`.
-        scale: The reduced gradient of ½ xᵀ∇²f x, which is what an error as large as x would cause.
+        objective: f after one Newton correction of the state, so that missing the PDE gains nothing.
+        infeasibility: The largest of that correction in L², the error in the Dirichlet values, and the excess
+            over any bound, each relative to its field.
     """
 
     objective: float
     infeasibility: float
-    optimality: float
-    scale: float
 
 
-def judge(problem: ControlProblem, lower: float | None) -> Verdict:
-    """Measure the solution that a problem with one control holds."""
-    u, (z,), objective, residual = problem.state, problem.controls, problem.objective, problem.residual
-    fixed = np.concatenate([bc.dof_indices()[0] for bc in problem.bcs])
+def judge(problem: Any) -> Verdict:
+    """Measure the answer in a problem with one state and one control. It corrects the state in place."""
+    u, (z,) = problem.state, problem.controls
+    values, given = u.x.array, u.x.array.copy()
+    if not (np.isfinite(given).all() and np.isfinite(z.x.array).all()):
+        return Verdict(np.inf, np.inf)
+    for bc in problem.bcs:
+        bc.set(values)
+    errors = [np.abs(values - given).max() / (np.abs(values).max() or 1.0)]
+    correction = fem.Function(u.function_space)
+    correction.x.array[:] = _newton_correction(problem)
+    values -= correction.x.array
+    change, size = (fem.assemble_scalar(fem.form(ufl.inner(f, f) * ufl.dx)) for f in (correction, u))
+    errors.append(np.sqrt(change / (size or 1.0)))
+    for field, bounds in ((z, problem.bounds), (u, getattr(problem, "state_bounds", None))):
+        errors += _excesses(field.x.array, bounds)
+    objective = fem.assemble_scalar(fem.form(problem.objective)) + sum(
+        _misfit(u, each) for each in problem.observations
+    )
+    return Verdict(float(objective), float(np.max(errors)))
 
-    def vector(form: ufl.Form) -> np.ndarray:
-        return fem.assemble_vector(fem.form(form)).array
 
-    def mass(function: fem.Function) -> np.ndarray:
-        space = function.function_space
-        form = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
-        diagonal = fem.assemble_matrix(fem.form(form)).to_scipy().tocsr().diagonal()
-        volume = fem.assemble_scalar(fem.form(1 * ufl.dx(domain=space.mesh)))
-        return diagonal * volume * np.prod(space.value_shape) / diagonal.sum()
-
-    jacobian = assemble_matrix(fem.form(ufl.derivative(residual, u)), bcs=problem.bcs)
+def _newton_correction(problem: Any) -> np.ndarray:
+    jacobian = assemble_matrix(fem.form(ufl.derivative(problem.residual, problem.state)), bcs=problem.bcs)
     jacobian.assemble()
+    solution, right = jacobian.createVecs()
+    right.array[:] = fem.assemble_vector(fem.form(problem.residual)).array
+    for bc in problem.bcs:
+        right.array[bc.dof_indices()[0]] = 0
     ksp = PETSc.KSP().create()
     ksp.setOperators(jacobian)
-    ksp.setType("preonly")
-    ksp.getPC().setType("lu")
-    ksp.getPC().setFactorSolverType("mumps")
-    solution, right = jacobian.createVecs()
+    if problem.state.function_space.mesh.topology.dim == 3:
+        ksp.getPC().setType("gamg")
+        ksp.setTolerances(rtol=1e-6)
+    else:
+        ksp.setType("preonly")
+        ksp.getPC().setType("lu")
+        ksp.getPC().setFactorSolverType("mumps")
+    ksp.solve(right, solution)
+    return solution.array_r.copy() if ksp.getConvergedReason() > 0 else np.full(solution.getSize(), np.nan)
 
-    def solve(values: np.ndarray, transpose: bool) -> np.ndarray:
-        right.array[:] = values
-        right.array[fixed] = 0
-        (ksp.solveTranspose if transpose else ksp.solve)(right, solution)
-        return solution.array_r.copy()
 
-    adjoint = fem.Function(u.function_space)
+def _excesses(values: np.ndarray, bounds: Any) -> Iterator[float]:
+    """Yield how far values pass bounds that are numbers."""
+    pair = bounds[0] if isinstance(bounds, list) and bounds else bounds
+    for sign, bound in zip((-1, 1), pair or (), strict=False):
+        if bound is not None:
+            yield (sign * (values - bound)).max() / (np.abs(values).max() or 1.0)
 
-    def reduced(in_state: ufl.Form, in_control: ufl.Form) -> np.ndarray:
-        adjoint.x.array[:] = solve(vector(in_state), transpose=True)
-        return vector(in_control) - vector(ufl.derivative(ufl.action(residual, adjoint), z))
 
-    g_u, g_z = ufl.derivative(objective, u), ufl.derivative(objective, z)
-    gradient = reduced(g_u, g_z)
-    if lower is not None:
-        gradient[(z.x.array <= lower + _ACTIVE) & (gradient > 0)] = 0
-    reference = reduced(ufl.derivative(g_u, u, u), ufl.derivative(g_z, z, z))
-    state_mass, control_mass = mass(u), mass(z)
-    correction = solve(vector(residual), transpose=False)
-    infeasibility = np.sqrt(state_mass @ correction**2 / (state_mass @ u.x.array**2 or 1.0))
-    if lower is not None:
-        infeasibility = max(infeasibility, lower - z.x.array.min())
-    norm, scale = (float(np.sqrt(g @ (g / control_mass))) for g in (gradient, reference))
-    return Verdict(fem.assemble_scalar(fem.form(objective)), float(infeasibility), norm / (scale or norm or 1.0), scale)
+def _misfit(state: fem.Function, sensors: Any) -> float:
+    mesh = state.function_space.mesh
+    points = np.pad(sensors.points, [(0, 0), (0, 3 - mesh.geometry.dim)])
+    near = geometry.compute_collisions_points(geometry.bb_tree(mesh, mesh.topology.dim), points)
+    holding = geometry.compute_colliding_cells(mesh, near, points)
+    errors = state.eval(points, holding.array[holding.offsets[:-1]])[:, 0] - sensors.values
+    return 0.5 * np.sum(sensors.weights * errors**2)

@@ -18,7 +18,7 @@ from benchmarks.worker import RECORD, peak_memory
 type Record = dict[str, Any]
 
 
-def work(problem: str, cells: int, lower: float | None, upper: float | None, grading: float | None) -> None:
+def work(problem: str, cells: int, parameters: dict[str, Any]) -> None:
     """Solve once, and print the record on rank 0. Collective."""
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     from benchmarks.cases import Case
@@ -26,8 +26,7 @@ def work(problem: str, cells: int, lower: float | None, upper: float | None, gra
     from pdeopt_fletcher.core import profiling
     from pdeopt_fletcher.core.model import Needs
 
-    built = Case(problem, cells, grading=grading).build()
-    built.bounds = (lower, upper)
+    built = Case(problem, cells, **parameters).build()
     built.prepare(Needs())
     profiling.begin()
     result = solve(built)
@@ -43,16 +42,8 @@ def launch(ranks: int, *arguments: str, **variables: str) -> str:
     return subprocess.check_output(command, text=True, timeout=1800, env=os.environ | variables)
 
 
-def measure(
-    problem: str,
-    cells: int,
-    ranks: int = 1,
-    *,
-    lower: float | None = None,
-    upper: float | None = None,
-    grading: float | None = None,
-) -> Record:
-    output = launch(ranks, "benchmarks.scaling", "--work", json.dumps([problem, cells, lower, upper, grading]))
+def measure(problem: str, cells: int, ranks: int = 1, **parameters: object) -> Record:
+    output = launch(ranks, "benchmarks.scaling", "--work", json.dumps([problem, cells, parameters]))
     record = json.loads(output.rpartition(RECORD)[2])
     if not record["success"]:
         raise SystemExit(f"{problem} on {cells} cells did not converge")
@@ -76,7 +67,7 @@ def meshes(_: int) -> Iterator[str]:
     yield from table(["Work at 256²", "Share"], [[kind, f"{t / times['total']:.1%}"] for kind, t in times.items()][:-1])
     sizes = (32, 64, 128, 256)
     rows = [
-        [f"{name}, {words}", *(measure(name, cells, lower=lower, upper=upper)["iterations"] for cells in sizes)]
+        [f"{name}, {words}", *(measure(name, cells, bounds=(lower, upper))["iterations"] for cells in sizes)]
         for name, words, lower, upper in (
             ("inverse-poisson", "z ≥ 0.5", 0.5, None),
             ("poisson-boltzmann", "0 ≤ z ≤ 100", 0, 100),
@@ -85,17 +76,32 @@ def meshes(_: int) -> Iterator[str]:
     yield from table(["Iterations with bounds", *(f"{cells}²" for cells in sizes)], rows)
 
 
+def weights(_: int) -> Iterator[str]:
+    """State solves against the weight of the control's cost and the mesh."""
+    alphas, problems = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10), ("poisson-boltzmann", "advection-diffusion")
+    solves = {
+        f"{problem}, {cells}²": [measure(problem, cells, alpha=alpha)["state_solves"] for alpha in alphas]
+        for problem in problems
+        for cells in (64, 128, 256)
+    }
+    yield from table(
+        ["State solves", *(f"α = {a:.0e}" for a in alphas)], [[name, *row] for name, row in solves.items()]
+    )
+    yield f"The most is {max(map(max, solves.values()))}.\n"
+
+
 def million(repeats: int) -> Iterator[str]:
-    """The multigrid path at 100,000 and a million unknowns, on one rank and two."""
-    configurations = [(37, 1), (80, 1), (80, 2)]
-    rounds = [[measure("semilinear-3d", *each) for each in configurations] for _ in range(repeats)]
-    small, large, shared = (
+    """The multigrid path at 100,000 and a million unknowns, with a weak regulariser, and on two ranks."""
+    configurations = [(37, 1, 1e-4), (80, 1, 1e-4), (80, 1, 1e-8), (80, 2, 1e-4)]
+    rounds = [[measure("semilinear-3d", n, ranks, alpha=a) for n, ranks, a in configurations] for _ in range(repeats)]
+    small, large, weak, shared = (
         runs[0] | {key: statistics.median(run[key] for run in runs) for key in ("seconds", "memory")}
         for runs in zip(*rounds, strict=True)
     )
     rows = [
         [
             f"{r['variables']:,}",
+            f"{alpha:.0e}",
             ranks,
             r["iterations"],
             r["state_solves"],
@@ -103,11 +109,15 @@ def million(repeats: int) -> Iterator[str]:
             f"{r['seconds']:.1f}",
             f"{r['memory']:.0f}",
         ]
-        for r, (_, ranks) in zip((small, large, shared), configurations, strict=True)
+        for r, (_, ranks, alpha) in zip((small, large, weak, shared), configurations, strict=True)
     ]
-    yield from table(["Unknowns", "Ranks", "Iterations", "State solves", "Hierarchies", "Seconds", "MiB in all"], rows)
+    yield from table(
+        ["Unknowns", "α", "Ranks", "Iterations", "State solves", "Hierarchies", "Seconds", "MiB in all"], rows
+    )
     unknowns, seconds, memory = (large[key] / small[key] for key in ("variables", "seconds", "memory"))
     yield f"{unknowns:.1f} times the unknowns take {seconds:.1f} times the time and {memory:.1f} times the memory."
+    seconds, memory = (weak[key] / large[key] for key in ("seconds", "memory"))
+    yield f"α = 1e-8 takes {seconds:.2f} times the time of α = 1e-4, and {memory:.2f} times the memory."
     yield f"Two ranks are {large['seconds'] / shared['seconds']:.2f} times as fast as one.\n"
 
 
@@ -139,7 +149,7 @@ def oversubscribed(repeats: int) -> Iterator[str]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (meshes, million, collectives, oversubscribed)}
+    parts = {part.__name__: part for part in (meshes, weights, million, collectives, oversubscribed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--repeats", type=int, default=3)

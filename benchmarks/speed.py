@@ -1,156 +1,116 @@
-"""Time and memory beside other solvers: python -m benchmarks.speed"""
+"""Time and memory beside other solvers: python -m benchmarks.speed
+
+It adds to the runs in the output folder, so it can be stopped and started again, with any cases and peers.
+"""
 
 import argparse
 import json
-import math
 import os
 import signal
 import statistics
 import subprocess
 import sys
-from importlib import import_module
 from pathlib import Path
-from typing import Any
-
-from matplotlib.figure import Figure
 
 from benchmarks.cases import CASES
-from benchmarks.judge import PASS, TARGET
+from benchmarks.judge import TARGET
+from benchmarks.results import OURS, SOLVERS, Record, Rounds, plot, report
 from benchmarks.worker import RECORD
 
-OURS = "default"
-SOLVERS = {
-    OURS: "pdeopt_fletcher",
-    "newton_cg": "Newton-CG",
-    "ipopt": "Ipopt",
-    "adjoint_lbfgsb": "dolfinx-adjoint",
-    "tao_lcl": "TAO LCL",
-    "rol": "ROL",
-    "paper": "--paper",
-}
-
-type Record = dict[str, Any]
+_TIGHTEST = 1e-12  # a peer that stops short of the best objective tries again, a hundred times tighter
+_OWN_TOLERANCE = OURS, "baseline", "paper"
 
 
-def measure(case: str, solver: str, tolerance: float, timeout: float) -> Record:
+def measure(case: str, solver: str, tolerance: float, timeout: float, checkout: Path | None = None) -> Record:
     """Run one solver once, in a new process."""
     command = [sys.executable, "-m", "benchmarks.worker", case, solver, repr(tolerance), repr(timeout)]
+    command += [str(checkout.resolve())] if checkout else []
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
         output = process.stdout.read() if process.stdout else ""
         _, ending, usage = os.wait4(process.pid, 0)
-    if os.waitstatus_to_exitcode(ending) == -signal.SIGALRM:
-        return {"status": f"timed out at {timeout:.0f} s", "timeout": timeout, "memory": usage.ru_maxrss / 1024}
-    if RECORD not in output:
-        return {"status": f"crashed: {output.strip().rpartition('\n')[2]}"}
-    return json.loads(output.rpartition(RECORD)[2].splitlines()[0])
+    if os.waitstatus_to_exitcode(ending) == -signal.SIGPROF:
+        record: Record = {"status": "timed out", "memory": usage.ru_maxrss / 1024} | dict.fromkeys(
+            ("timeout", "wall", "cpu"), timeout
+        )
+    elif RECORD not in output:
+        record = {"status": f"crashed: {output.strip().rpartition('\n')[2]}"}
+    else:
+        record = json.loads(output.rpartition(RECORD)[2].splitlines()[0])
+    print(f"{case:27} {solver:16} {record.get('cpu', 0):7.2f} s  {record['status']}", flush=True)
+    return record
 
 
-def passed(record: Record) -> bool:
-    """Tell whether a run's answer meets the judge's measure, whatever the solver says of it."""
-    return "optimality" in record and record["optimality"] <= PASS and record["infeasibility"] <= PASS
-
-
-def run_case(case: str, solvers: list[str], repeats: int, patience: float, longest: float) -> dict[str, list[Record]]:
-    """Interleave the solvers' runs. One that fails is not repeated."""
-    first = measure(case, OURS, 0, 0)  # compiles the forms, and finds the gradient's scale
-    if not passed(first):
-        return {OURS: [first]}
-    records: dict[str, list[Record]] = {solver: [] for solver in solvers}
-    timeout = min(max(patience * first["seconds"], 15), longest)
-    for _ in range(repeats):
-        for solver, own in records.items():
-            if all(map(passed, own)):
-                own.append(measure(case, solver, TARGET * first["scale"], timeout))
-                print(f"{case:22} {solver:15} {own[-1].get('seconds', 0):8.2f} s  {own[-1]['status']}", flush=True)
-    return records
-
-
-def median(records: list[Record], key: str) -> float:
-    return statistics.median(record[key] for record in records)
-
-
-def ratio(records: list[Record], ours: list[Record], key: str) -> float:
-    """Return the median of the ratios within each round, which a drift in the machine's speed leaves alone."""
-    return statistics.median(theirs[key] / own[key] for theirs, own in zip(records, ours, strict=True))
-
-
-def cell(records: list[Record], ours: list[Record], key: str) -> str:
-    """Word one solver's time or memory, as a multiple of ours."""
+def next_target(rounds: Rounds, solver: str, values: argparse.Namespace, wanted: int) -> float | None:
+    """Return the relative tolerance of a solver's next run, or None if it needs none to have `wanted` rounds."""
+    if not (records := rounds.of(solver)):
+        return TARGET
     last = records[-1]
-    if not passed(last):
-        if key == "memory":
-            return f"{last[key] / median(ours, key):.2f}× by then" if key in last else "–"
-        if "timeout" in last:
-            return f"timed out (> {math.floor(last['timeout'] / median(ours, key))}×)"
-        if "optimality" not in last:
-            return last["status"]
-        worst = max(last["optimality"], last["infeasibility"])
-        return f"stopped at {worst:.0e} ({last[key] / median(ours, key):.1f}×)"
-    if records is ours:
-        return f"{median(ours, key):.2f} s" if key == "seconds" else f"{median(ours, key):.0f} MiB"
-    return f"{ratio(records, ours, key):.2f}×"
+    if rounds.passed(solver):
+        ratios = rounds.ratios(solver, values.clock)
+        settled = len(ratios) >= wanted or statistics.median(ratios) > values.far
+        return None if settled else last.get("target", TARGET)
+    could_do_better = last["status"] == "converged" and solver not in _OWN_TOLERANCE
+    return last["target"] / 100 if could_do_better and last["target"] > 2 * _TIGHTEST else None
 
 
-def report(results: dict[str, dict[str, list[Record]]], solvers: list[str]) -> str:
-    """Return the tables of time and memory, and the settings, as Markdown."""
-    lines = []
-    for key, title in (("seconds", "Time"), ("memory", "Peak memory")):
-        lines += [f"| {title} | Unknowns | " + " | ".join(SOLVERS[s] for s in solvers) + " |"]
-        lines += ["|---" * (len(solvers) + 2) + "|"]
-        for case, records in results.items():
-            cells = [cell(records[s], records[OURS], key) if s in records else "not run" for s in solvers]
-            lines.append(f"| {case} | {records[OURS][0].get('variables', 0):,} | " + " | ".join(cells) + " |")
-        lines.append("")
-    lines += ["| Solver | Settings |", "|---|---|"]
-    for solver in solvers:
-        try:
-            lines.append(f"| {SOLVERS[solver]} | {import_module(f'benchmarks.peers.{solver}').SETTINGS} |")
-        except ImportError:
-            lines.append(f"| {SOLVERS[solver]} | not installed |")
-    return "\n".join(lines) + "\n"
+def add_round(case: str, rounds: Rounds, values: argparse.Namespace, wanted: int) -> bool:
+    """Run ours and the peers that need it, one after the other. Return False if none does."""
+    targets = {solver: next_target(rounds, solver, values, wanted) for solver in (OURS, *values.peers)}
+    scale = next((record["scale"] for record in rounds.of(OURS) if "scale" in record), 0.0)
+    broken = any("cpu" not in record or not scale for record in rounds.of(OURS))
+    if broken or not any(targets.values()):
+        return False
+    ours = measure(case, OURS, TARGET * scale, 0)
+    scale, this = scale or ours.get("scale", 0.0), {OURS: ours}
+    for solver in values.peers if scale and "cpu" in ours else ():
+        if target := targets[solver]:
+            timeout = min(max(values.patience * ours["cpu"], values.shortest), values.longest)
+            checkout = values.baseline if solver == "baseline" else None
+            this[solver] = measure(case, solver, target * scale, timeout, checkout) | {"target": target}
+    rounds.rounds.append(this)
+    return True
 
 
-def plot(path: Path, results: dict[str, dict[str, list[Record]]], peers: list[str]) -> None:
-    """Draw each peer's time over ours. A hollow mark is a run that ended short of the tolerance."""
-    figure = Figure(figsize=(9, 4.6), layout="constrained")
-    axes = figure.subplots()
-    for index, (peer, marker) in enumerate(zip(peers, "osD^vP", strict=False)):
-        colour = f"C{index}"
-        axes.plot([], [], marker, color=colour, label=SOLVERS[peer])
-        for row, records in enumerate(results.values()):
-            own = records.get(peer, [{}])
-            good = passed(own[-1])
-            ended = (own[-1].get("timeout") or own[-1].get("seconds") or 0.0) / median(records[OURS], "seconds")
-            if multiple := ratio(own, records[OURS], "seconds") if good else ended:
-                place = multiple, row + 0.1 * (index - len(peers) / 2 + 0.5)
-                axes.plot(*place, marker, color=colour, markerfacecolor=colour if good else "none")
-    axes.axvline(1, color="black", linewidth=1)
-    axes.set(xscale="log", xlabel="time over that of pdeopt_fletcher (hollow: ended there, short of the tolerance)")
-    axes.set_xticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
-    axes.set_yticks(range(len(results)), list(results))
-    axes.invert_yaxis()
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right upper")
-    figure.savefig(path, dpi=100)
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    peers = [solver for solver in SOLVERS if solver not in (OURS, "baseline")]
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES), metavar="CASE")
+    parser.add_argument("--peers", nargs="*", choices=peers, default=[peer for peer in peers if peer != "paper"])
+    parser.add_argument("--baseline", type=Path, help="an earlier checkout, to run as one more peer")
+    parser.add_argument("--rounds", type=int, default=3, help="to have in the end; 0 only writes the table and picture")
+    parser.add_argument("--far", type=float, default=5, help="a peer that takes this multiple of our time runs once")
+    parser.add_argument("--patience", type=float, default=10, help="a run times out at this multiple of our time")
+    parser.add_argument("--shortest", type=float, default=5, help="but not before so many seconds")
+    parser.add_argument("--longest", type=float, default=60, help="and not after so many")
+    parser.add_argument("--redo", action="store_true", help="forget the runs of these peers on these cases first")
+    parser.add_argument("--clock", choices=("wall", "cpu"), default="wall", help="cpu suits a busy machine")
+    parser.add_argument("--output", type=Path, default=Path("results/speed"))
+    values = parser.parse_args()
+    if values.baseline:
+        if not (values.baseline / "pdeopt_fletcher" / "__init__.py").exists():
+            parser.error(f"{values.baseline} is not a checkout of pdeopt_fletcher")
+        values.peers = [*values.peers, "baseline"]
+    return values
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
-    parser.add_argument("--peers", nargs="+", choices=list(SOLVERS)[1:], default=list(SOLVERS)[1:])
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--patience", type=float, default=8, help="a run times out at this multiple of our time")
-    parser.add_argument("--longest", type=float, default=75, help="but after at most so many seconds")
-    parser.add_argument("--output", type=Path, default=Path("results/speed"))
-    values = parser.parse_args()
-    solvers = [OURS, *values.peers]
+    values = arguments()
     values.output.mkdir(parents=True, exist_ok=True)
-    results = {}
-    for case in values.cases:
-        results[case] = run_case(case, solvers, values.repeats, values.patience, values.longest)
-        (values.output / "runs.json").write_text(json.dumps(results, indent=1))
-    (values.output / "table.md").write_text(text := report(results, solvers), encoding="utf-8")
-    plot(values.output / "speed.png", results, values.peers)
+    path, unfinished = values.output / "runs.json", values.output / "runs.tmp"
+    runs: dict[str, list[dict[str, Record]]] = {case: [] for case in CASES} | (
+        json.loads(path.read_text()) if path.exists() else {}
+    )
+    for case in values.cases if values.redo else ():
+        others = [{solver: run for solver, run in each.items() if solver not in values.peers} for each in runs[case]]
+        runs[case] = [each for each in others if len(each) > 1]
+    for wanted in range(1, values.rounds + 1):
+        for case in values.cases:
+            while add_round(case, Rounds(runs[case]), values, wanted):
+                unfinished.write_text(json.dumps(runs, indent=1))
+                unfinished.replace(path)
+    results = {case: Rounds(runs[case]) for case in CASES if runs[case]}
+    (values.output / "table.md").write_text(text := report(results, values.clock), encoding="utf-8")
+    plot(values.output / "speed.png", results, values.clock)
     print(f"\n{text}")
 
 

@@ -1,4 +1,4 @@
-"""One timed run in a process of its own: python -m benchmarks.worker CASE SOLVER GRADIENT_TOLERANCE"""
+"""One timed run in a process of its own: python -m benchmarks.worker CASE SOLVER [TOLERANCE TIMEOUT CHECKOUT]"""
 
 import json
 import os
@@ -18,33 +18,38 @@ def peak_memory() -> float:
     return int(fields["VmHWM"].split()[0]) / 1024
 
 
-def main(case_name: str, solver: str, gradient_tolerance: str, timeout: str = "0") -> dict[str, object]:
+def main(
+    case_name: str, solver: str, tolerance: str = "0", timeout: str = "0", checkout: str = ""
+) -> dict[str, object]:
+    """With a tolerance of 0, the record also has the scale of the gradient, from which the peers get theirs."""
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    from benchmarks.cases import CASES
+    if checkout:
+        sys.path.insert(0, checkout)
+    from benchmarks.cases import CASES, NotApplicable
     from benchmarks.judge import judge
-    from benchmarks.peers.common import NotApplicable
-    from pdeopt_fletcher.core.model import Needs
 
     case = CASES[case_name]
-    problem = case.build()
-    problem.prepare(Needs())
     try:
-        run = import_module(f"benchmarks.peers.{solver}").prepare(problem, case, float(gradient_tolerance))
+        peer = import_module(f"benchmarks.peers.{solver}")
+        problem = peer.build(case) if hasattr(peer, "build") else case.build()
+        problem.prepare(vars(sys.modules[type(problem).__module__])["Needs"]())  # wherever this release has it
+        run = peer.prepare(problem, case, float(tolerance))
     except ImportError as error:
         return {"status": f"not installed ({error.name})"}
     except NotApplicable as error:
         return {"status": str(error)}
-    signal.alarm(round(float(timeout)))  # ends the process, whatever library it is in
-    began = time.perf_counter()
+    signal.setitimer(signal.ITIMER_PROF, float(timeout))  # ends the process, whatever library it is in
+    began, used = time.perf_counter(), time.process_time()
     iterations, status = run()
-    record = {
-        "seconds": time.perf_counter() - began,
-        "memory": peak_memory(),
-        "iterations": iterations,
-        "status": status,
-    }
-    signal.alarm(0)
-    return record | asdict(judge(problem, case.lower)) | {"variables": problem.structure().start.size}
+    record: dict[str, object] = {"wall": time.perf_counter() - began, "cpu": time.process_time() - used}
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    record |= {"memory": peak_memory(), "iterations": iterations, "status": status}
+    if not float(tolerance):
+        from benchmarks.peers.common import Model
+
+        model = Model(problem)
+        record |= {"scale": model.gradient_scale(), "variables": model.structure.start.size}
+    return record | asdict(judge(problem))
 
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ import scipy.optimize
 import ufl
 from dolfinx import fem
 
-from benchmarks.cases import Case
-from benchmarks.peers.common import Solve
+from benchmarks.cases import Case, NotApplicable
+from benchmarks.peers.common import Solve, control_bounds
 from pdeopt_fletcher import ControlProblem
 from pdeopt_fletcher.fem.weights import mass_diagonal
 from pdeopt_fletcher.linalg.state.factors import factorization_options, prefers_native
@@ -21,7 +21,10 @@ SETTINGS = (
     "from the previous state; direct solves (Cholesky if symmetric, factorised once if constant), multigrid in 3D."
 )
 
-_NONSYMMETRIC, _INDEFINITE = {"burgers"}, {"stokes"}
+_NONSYMMETRIC, _INDEFINITE = (
+    {"burgers-wave", "advection-diffusion", "navier-stokes"},
+    {"stokes", "navier-stokes", "allen-cahn"},
+)
 
 type Options = dict[str, object]
 
@@ -97,6 +100,9 @@ class _Finished(Exception):
 
 
 def prepare(problem: ControlProblem, case: Case, gradient_tolerance: float) -> Solve:
+    if problem.observations:
+        raise NotApplicable("takes no sensors")
+    bounds = control_bounds(problem)
     forward, adjoint = _solver_options(problem, case)
     control: fem.Function = problem.controls[0]
     # The tape compiles its forms as it meets them, so rehearse with solvers that do nothing.
@@ -111,14 +117,14 @@ def prepare(problem: ControlProblem, case: Case, gradient_tolerance: float) -> S
     root = np.sqrt(mass_diagonal(control.function_space))
 
     def run() -> tuple[int, str]:
-        lower = -np.inf if case.lower is None else case.lower * root
+        lower, upper = (-np.inf, np.inf) if bounds is None else (bounds[0] * root, bounds[1] * root)
         iterations, least = 0, np.inf
 
         # SciPy's own tests use the maximum norm, and let a line search flounder in rounding noise.
         def evaluate(scaled: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal least
             value, gradient = taped.value(scaled / root), taped.gradient() / root
-            if np.linalg.norm(gradient[(scaled > lower) | (gradient < 0)]) <= gradient_tolerance:
+            if np.linalg.norm(gradient[np.where(gradient > 0, scaled > lower, scaled < upper)]) <= gradient_tolerance:
                 raise _Finished("converged")
             if 0 <= value - least <= _ROUNDING * abs(value):
                 raise _Finished("no further decrease")
@@ -136,7 +142,7 @@ def prepare(problem: ControlProblem, case: Case, gradient_tolerance: float) -> S
                 control.x.array * root,
                 jac=True,
                 method="L-BFGS-B",
-                bounds=None if case.lower is None else scipy.optimize.Bounds(lower, np.inf),
+                bounds=None if bounds is None else scipy.optimize.Bounds(lower, upper),
                 callback=count,
                 options={"maxcor": _MEMORY, "ftol": 0, "gtol": 0},
             )

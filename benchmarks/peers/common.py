@@ -6,8 +6,9 @@ import numpy as np
 from mpi4py import MPI  # noqa: F401  (MPI must be loaded before PETSc)
 from petsc4py import PETSc
 
+from benchmarks.cases import NotApplicable
 from pdeopt_fletcher import ControlProblem
-from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Counts, Needs, define_layouts
+from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Counts, Needs, define_layouts
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.fem.linearization import AssembledLinearization
 from pdeopt_fletcher.linalg.state.pool import StateSolvers
@@ -17,8 +18,20 @@ from pdeopt_fletcher.linalg.state.solver import StateSolver
 type Solve = Callable[[], tuple[int, str]]
 
 
-class NotApplicable(Exception):
-    """The solver cannot take this case; the message says why."""
+def control_bounds(problem: ControlProblem) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the bounds on the control's unknowns, for a solver that takes no others."""
+    structure = problem.structure()
+    if structure.lower is None or structure.upper is None:
+        return None
+    split = structure.constraints
+    if np.isfinite(structure.lower[:split]).any() or np.isfinite(structure.upper[:split]).any():
+        raise NotApplicable("takes no state bounds")
+    return structure.lower[split:], structure.upper[split:]
+
+
+def refuse_bounds(problem: ControlProblem) -> None:
+    if problem.structure().lower is not None:
+        raise NotApplicable("takes no bounds")
 
 
 class Model:
@@ -58,6 +71,20 @@ class Model:
             self._derivatives.move_to(self._vector(x))
             self._linearized_at = x.copy()
         return self._derivatives
+
+    def gradient_scale(self) -> float:
+        """Return the reduced gradient of ½ xᵀ∇²f x at the start: what an error as large as x would cause."""
+        x, split, workspace = self.structure.start, self.split, self.workspace
+        derivatives, image, reduced = self.derivatives(x), workspace.vector(VARIABLES), workspace.vector(CONTROLS)
+        adjoint = workspace.vector(CONSTRAINTS)
+        derivatives.set_multiplier(adjoint)
+        derivatives.hessian(self._vector(x), image)
+        self._c.array[:] = image.array_r[:split]
+        self.solvers.tolerance = 1e-3
+        self.state_solver(x).solve_transpose(self._c, adjoint)
+        derivatives.control_adjoint(adjoint, reduced)
+        gradient = image.array_r[split:] - reduced.array_r
+        return float(np.sqrt(gradient @ (gradient / self.structure.weights[split:])))
 
     def state_solver(self, x: np.ndarray) -> StateSolver:
         """Return a solver for J_u(x), assembling nothing else."""

@@ -2,6 +2,7 @@
 
 import cyipopt
 import numpy as np
+import scipy.sparse as sparse
 from petsc4py import PETSc
 
 from benchmarks.cases import Case
@@ -46,12 +47,22 @@ def _triplets(matrix: PETSc.Mat, first_row: int, first_column: int) -> Triplets:
     return first_row + np.repeat(np.arange(offsets.size - 1), np.diff(offsets)), first_column + columns, values
 
 
+def _sensor_hessians(problem: ControlProblem) -> list[Triplets]:
+    """Return Bᵀ w B for each set of sensors, which our solver only ever applies."""
+    blocks = []
+    for state, misfit in problem.discretization.misfits:
+        readings = sparse.csr_array(misfit._matrix)[:, problem.discretization.unknowns.kept[state]]
+        hessian = (readings.T @ sparse.diags_array(misfit._weights) @ readings).tocoo()
+        blocks.append((hessian.row, hessian.col, hessian.data))
+    return blocks
+
+
 class _Callbacks:
     def __init__(self, model: Model) -> None:
         self.model, self.iterations = model, 0
         self.objective, self.constraints = model.objective, model.constraints
         self._y = model.workspace.vector(CONSTRAINTS)
-        start = model.structure.start
+        start, self._sensors = model.structure.start, _sensor_hessians(model.problem)
         self._jacobian_pattern = model.derivatives(start).jacobian_entries()[:2]
         rows, columns, _ = self._hessian_entries(start, np.ones(model.split))
         self._kept = rows <= columns
@@ -71,7 +82,9 @@ class _Callbacks:
         derivatives, split = self.model.derivatives(x), self.model.split
         self._y.array[:] = y
         derivatives.set_multiplier(self._y)
-        blocks = [_triplets(derivatives.regularizer(), split, split)]
+        blocks = [*self._sensors]
+        if regularizer := derivatives.regularizer():
+            blocks.append(_triplets(regularizer, split, split))
         blocks += [_triplets(m, *(split * side for side in form.on_controls)) for form, m in derivatives.hessian_blocks]
         rows, columns, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
         return rows, columns, values
@@ -92,11 +105,13 @@ def prepare(problem: ControlProblem, case: Case, gradient_tolerance: float) -> S
         model = Model(problem)
         structure, callbacks = model.structure, _Callbacks(model)
         n, m, mass = structure.start.size, model.split, float(structure.weights.mean())
-        solver = cyipopt.Problem(n, m, callbacks, lb=structure.lower, cl=np.zeros(m), cu=np.zeros(m))
+        solver = cyipopt.Problem(
+            n, m, callbacks, lb=structure.lower, ub=structure.upper, cl=np.zeros(m), cu=np.zeros(m)
+        )
         options: dict[str, object] = {
             # Both are unscaled. The first bounds the gradient's maximum, which is some ten times its L² norm.
             "dual_inf_tol": 10 * gradient_tolerance * mass,
-            # The barrier's pull must be as small on every control that the judge counts as off its bound.
+            # The barrier's pull must be as small on every unknown that is not next to its bound.
             "compl_inf_tol": 10 * gradient_tolerance * mass * _NEAR_BOUND,
             "jac_c_constant": "yes" if structure.linear else "no",
             "hessian_constant": "yes" if structure.quadratic else "no",

@@ -9,14 +9,14 @@ import numpy as np
 
 from benchmarks.cases import Case
 from benchmarks.judge import TARGET
-from benchmarks.peers.common import Model, Solve
+from benchmarks.peers.common import Model, Solve, control_bounds
 from pdeopt_fletcher import ControlProblem
 from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES
 from pdeopt_fletcher.linalg.regularizer import Regularizer
 
 # The loosest CG tolerance and the number of Gauss–Newton iterations: the best of {0.5, 0.1, 0.01} × {0, 2, 5}.
-TUNED = {"poisson-boltzmann": (0.1, 2), "inverse-poisson": (0.1, 2), "semilinear-3d": (0.01, 0)}
+TUNED = {"poisson-boltzmann": (0.1, 2), "inverse-poisson": (0.1, 2), "semilinear-3d": (0.01, 0), "subsurface": (0.1, 5)}
 
 SETTINGS = (
     "Our assembly, state solver and mass preconditioner. Exact Hessians after a few Gauss–Newton iterations; "
@@ -29,20 +29,21 @@ _ARMIJO = 1e-4
 _MOST_ITERATIONS = 100
 
 
-def prepare(problem: ControlProblem, case: Case, gradient_tolerance: float) -> Solve:
-    return lambda: NewtonCG(problem, *TUNED.get(case.problem, (0.1, 0))).minimize(gradient_tolerance)
+def prepare(problem: ControlProblem, case: Case, gradient_tolerance: float, state_solver: str = "auto") -> Solve:
+    bounds, tuned = control_bounds(problem), TUNED.get(case.problem, (0.1, 0))
+    return lambda: NewtonCG(Model(problem, state_solver), bounds, *tuned).minimize(gradient_tolerance)
 
 
 class NewtonCG:
-    def __init__(self, problem: ControlProblem, loosest: float, gauss_newton: int) -> None:
-        self.model = model = Model(problem)
+    def __init__(
+        self, model: Model, bounds: tuple[np.ndarray, np.ndarray] | None, loosest: float, gauss_newton: int
+    ) -> None:
+        self.model, self.bounds = model, bounds
         self.loosest, self.gauss_newton, self.split = loosest, gauss_newton, model.split
         self.b, self.solution, self.y = model.workspace.vectors(CONSTRAINTS, 3)
         self.p, self.image = model.workspace.vectors(CONTROLS, 2)
         self.lifted, self.curved = model.workspace.vectors(VARIABLES, 2)
         self.state_weights, self.weights = np.split(model.structure.weights, [self.split])
-        lower = model.structure.lower
-        self.lower = None if lower is None else lower[self.split :]
         self.regularizer: Regularizer | None = None
 
     def state_norm(self, u: np.ndarray) -> float:
@@ -149,10 +150,10 @@ class NewtonCG:
         if self.regularizer is None:
             block, state = self.derivatives.regularizer(), self.model.structure.state
             assert state is not None
-            bounded = self.lower is not None
+            bounded = self.bounds is not None
             self.regularizer = Regularizer(self.model.workspace, state.dimension, block, bounded=bounded)
             self.regularizer.update(block, lambda _: 1e-6 * self.weights)
-        if self.lower is not None:
+        if self.bounds is not None:
             self.regularizer.restrict(free)
 
     def search(
@@ -160,8 +161,8 @@ class NewtonCG:
     ) -> tuple[np.ndarray, float]:
         for halvings in range(30):
             trial = x + 0.5**halvings * step
-            if self.lower is not None:
-                np.maximum(trial[self.split :], self.lower, out=trial[self.split :])
+            if self.bounds is not None:
+                trial[self.split :] = np.clip(trial[self.split :], *self.bounds)
             try:
                 if not self.forward(trial, tolerance):
                     continue
@@ -180,13 +181,14 @@ class NewtonCG:
         f = model.objective(x)
         for iteration in range(_MOST_ITERATIONS):
             g = self.gradient(x)
-            free = np.ones(g.size, dtype=bool) if self.lower is None else (x[self.split :] > self.lower) | (g < 0)
+            lower, upper = self.bounds or (-np.inf, np.inf)
+            free = np.where(g > 0, x[self.split :] > lower, x[self.split :] < upper)
             norm = self.dual_norm(g * free)
             first = first or norm
             if norm <= gradient_tolerance:
                 status = "converged"
                 break
-            exact = model.structure.quadratic and not self.solver.iterative
+            exact = model.structure.quadratic and not (self.solver.iterative or self.bounds)
             forcing = 0 if exact else min(self.loosest, math.sqrt(norm / first))
             target = max(forcing * norm, 0.3 * gradient_tolerance)
             self.set_hessian(iteration, free)

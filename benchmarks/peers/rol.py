@@ -10,7 +10,7 @@ import pyrol
 from pyrol.pyrol.std import vector_double_t
 
 from benchmarks.cases import Case
-from benchmarks.peers.common import Model, NotApplicable, Solve
+from benchmarks.peers.common import Model, Solve, refuse_bounds
 from pdeopt_fletcher import ControlProblem
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES
 
@@ -21,7 +21,7 @@ SETTINGS = (
 
 # The state's weight in the norm, and the tangential CG tolerance. A small weight leaves the augmented systems
 # one CG iteration, but puts the whole normal step into the state, which derails Burgers.
-TUNED = {"burgers": (10, 1e-3), "poisson-boltzmann": (1e-4, 1e-2), "stokes": (1e-4, 1e-4)}
+TUNED = {"burgers-wave": (10, 1e-3), "poisson-boltzmann": (1e-4, 1e-2), "stokes": (1e-4, 1e-4)}
 _UNTUNED = 1e-4, 1e-3
 
 # ROL's penalty starts at 1 and never falls. Unscaled, it rejects most steps on the nonlinear problems.
@@ -168,8 +168,7 @@ def _parameters(values: dict[str, object]) -> pyrol.ParameterList:
 
 
 def prepare(problem: ControlProblem, case: Case, gradient_tolerance: float) -> Solve:
-    if case.lower is not None:
-        raise NotApplicable("takes no bounds")
+    refuse_bounds(problem)
     state_weight, tangential_tolerance = TUNED.get(case.problem, _UNTUNED)
     step = {
         "Optimality System Solver": {"Nominal Relative Tolerance": 1e-2, "Fix Tolerance": True},

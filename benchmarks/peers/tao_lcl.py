@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from benchmarks.cases import Case
 from benchmarks.judge import TARGET
-from benchmarks.peers.common import Model, NotApplicable, Solve
+from benchmarks.peers.common import Model, Solve, refuse_bounds
 from pdeopt_fletcher import ControlProblem
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Needs
 from pdeopt_fletcher.core.workspace import petsc_options
@@ -31,7 +31,7 @@ OPTIONS: dict[str, object] = {
 }
 
 TUNED: dict[str, dict[str, object]] = {
-    "burgers": {"tao_lcl_rho0": 10, "tao_lcl_phase2_niter": 3},
+    "burgers-wave": {"tao_lcl_rho0": 10, "tao_lcl_phase2_niter": 3},
     "stokes": {"tao_lcl_phase2_niter": 4},
 }
 
@@ -154,8 +154,7 @@ class _Callbacks:
 
 
 def prepare(problem: ControlProblem, case: Case, gradient_tolerance: float) -> Solve:
-    if case.lower is not None:
-        raise NotApplicable("takes no bounds")
+    refuse_bounds(problem)
 
     def run() -> tuple[int, str]:
         model = Model(problem)
