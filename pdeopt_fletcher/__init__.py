@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from pdeopt_fletcher.fem.forward import boundary_dofs, solve_state
     from pdeopt_fletcher.fem.integrals import integral
     from pdeopt_fletcher.fem.observations import PointObservations
+    from pdeopt_fletcher.fem.stages.problems import MultiExperimentProblem, TransientProblem
+    from pdeopt_fletcher.fem.stages.series import Series
     from pdeopt_fletcher.mesh import TaggedMesh, box_mesh, bundled_mesh, read_mesh
     from pdeopt_fletcher.nlp.problem import NonlinearProblem
     from pdeopt_fletcher.run.checks import CheckReport, check_derivatives
@@ -31,11 +33,14 @@ __all__ = [
     "Counts",
     "InputError",
     "Iteration",
+    "MultiExperimentProblem",
     "NonlinearProblem",
     "PointObservations",
     "Result",
+    "Series",
     "Status",
     "TaggedMesh",
+    "TransientProblem",
     "__version__",
     "boundary_dofs",
     "box_mesh",
@@ -53,6 +58,8 @@ _MODULES = {
     "fem.constraint": ("Constraint",),
     "fem.integrals": ("integral",),
     "fem.control_problem": ("ControlProblem",),
+    "fem.stages.problems": ("MultiExperimentProblem", "TransientProblem"),
+    "fem.stages.series": ("Series",),
     "fem.forward": ("boundary_dofs", "solve_state"),
     "mesh": ("TaggedMesh", "box_mesh", "bundled_mesh", "read_mesh"),
     "fem.observations": ("PointObservations",),

@@ -51,7 +51,7 @@ def _sensor_hessians(problem: ControlProblem) -> list[Triplets]:
     """Return Bᵀ w B for each set of sensors, which our solver only ever applies."""
     blocks = []
     for state, misfit in problem.discretization.misfits:
-        readings = sparse.csr_array(misfit._matrix)[:, problem.discretization.unknowns.kept[state]]
+        readings = sparse.csr_array(misfit.matrix)[:, problem.discretization.unknowns.kept[state]]
         hessian = (readings.T @ sparse.diags_array(misfit._weights) @ readings).tocoo()
         blocks.append((hessian.row, hessian.col, hessian.data))
     return blocks

@@ -40,7 +40,7 @@ usage: [mpirun -n N] python -m pdeopt_fletcher COMMAND [options] [PETSc options]
   PROBLEM          solve a built-in problem or a .py file; PROBLEM --help lists its options
   check PROBLEM    run Taylor and adjoint tests on its derivatives
   list             show the built-in problems
-  new NAME         write NAME.py, a working problem to edit
+  new NAME         write NAME.py, a working problem to edit; --transient for one in time
   reproduce        run the tables of the paper
   --version        show the release"""
 
@@ -80,13 +80,16 @@ def dispatch(arguments: list[str], for_petsc: list[str]) -> bool:
 def _new(comm: MPI.Intracomm, arguments: list[str]) -> None:
     parser = Parser("new", description="Write a working problem file to edit.")
     parser.add_argument("name", help="the file's name; .py is added if it is missing")
-    path = Path(parser.parse(arguments).name.removesuffix(".py") + ".py")
+    parser.add_argument("--transient", action="store_true", help="a time-dependent problem")
+    values = parser.parse(arguments)
+    path = Path(values.name.removesuffix(".py") + ".py")
+    template = Path(__file__).with_name("template_transient.py" if values.transient else "template.py")
     with shared_errors(comm, f"cannot write {path}"):
         if comm.rank == 0:
             if path.exists():
                 raise InputError("it exists already")
             files.require_folder(path.parent)
-            files.write_text(path, Path(__file__).with_name("template.py").read_text(encoding="utf-8"))
+            files.write_text(path, template.read_text(encoding="utf-8"))
     say(f"Wrote {path}. Solve it with: python -m pdeopt_fletcher {path}")
 
 

@@ -42,6 +42,35 @@ class Counts:
         return vars(self)[name]
 
 
+@dataclass
+class Allowance:
+    """The bytes that a rank may still spend on what it could also compute again. They are the same on all ranks."""
+
+    left: float
+
+    def take(self, needed: float) -> bool:
+        """Spend so many bytes, if they are left."""
+        fits = needed <= self.left
+        self.left -= needed * fits
+        return fits
+
+
+@dataclass(frozen=True)
+class Stages:
+    """How x splits into time steps or experiments, as `core.stages` describes."""
+
+    count: int
+    states: int  # of one stage, on this rank
+    controls: int  # likewise, without those that the stages share
+    name: Callable[[int], str]  # of a stage, for a message
+    allowance: Allowance  # for the matrices and factors that differ between stages
+
+    def blame[E: Exception](self, error: E, stage: int) -> E:
+        """Name a stage in the message of an error."""
+        error.args = (f"in {self.name(stage)}, {error}",)
+        return error
+
+
 @dataclass(frozen=True)
 class StateStructure:
     """What a solver can exploit in a PDE constraint."""
@@ -57,6 +86,7 @@ class StateStructure:
     block_size: int = 1
     # The local rows of the vectors that multigrid must represent on every level.
     smooth_modes: Callable[[], np.ndarray] | None = None
+    stages: Stages | None = None  # with them, the block size and the modes are those of one stage
 
 
 @dataclass(frozen=True)
@@ -245,10 +275,12 @@ class Problem(Protocol):
 
     Attributes:
         constraint_name: What error messages call c.
+        objective_name: What they call f.
     """
 
     comm: MPI.Intracomm
     constraint_name: str
+    objective_name: str
 
     def structure(self) -> Structure:
         """Describe the problem, with its current values as the start."""

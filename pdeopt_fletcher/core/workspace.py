@@ -28,6 +28,12 @@ class Workspace:
         self._objects.append(created)
         return created
 
+    def part(self) -> "Workspace":
+        """Return a workspace with layouts of its own, whose objects this one destroys."""
+        part = Workspace(self.comm)
+        part._objects = self._objects
+        return part
+
     def define(self, space: str, local_size: int) -> None:
         """Name a vector layout. Collective."""
         self._sizes[space] = local_size, self.comm.allreduce(local_size)

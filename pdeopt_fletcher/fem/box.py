@@ -13,6 +13,7 @@ from pdeopt_fletcher.fem.dofs import owned_size
 from pdeopt_fletcher.fem.statement import Statement
 from pdeopt_fletcher.fem.ties import Tie
 from pdeopt_fletcher.fem.unknowns import Unknowns
+from pdeopt_fletcher.fem.validation import UNNAMED
 
 _ROUND_OFF = 1e-12  # by which a Dirichlet value may pass a bound, relative to the largest
 
@@ -84,7 +85,9 @@ class Box:
             masses: For each field, the measure of each owned dof.
         """
         unknowns, fields = self._unknowns, self._statement.fields
-        functions = {k: fem.Function(fields[k].function_space) for k in self._tables}
+        functions = {k: fields[k].copy() for k in self._tables}  # a new Function would take communicators
+        for function in functions.values():
+            function.x.array[:], function.name = 0, UNNAMED
         if functions and self._ties:
             totals = self._return_to_states(totals, functions)
         for k, function in functions.items():

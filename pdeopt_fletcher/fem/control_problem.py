@@ -20,6 +20,7 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.model import Counts, Duals, Needs, Structure
+from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.fem.bounds import Bounds, Pair, pair_up, warn_if_not_binding
 from pdeopt_fletcher.fem.box import Box
@@ -37,7 +38,7 @@ from pdeopt_fletcher.fem.terms import faulty_terms
 _built = itertools.count()
 
 
-def _collect_earlier_problems() -> None:
+def collect_earlier_problems() -> None:
     """Free what earlier problems left in UFL's reference cycles.
 
     Each holds its mesh and some thirty of MPI's two thousand communicators, and Python's own
@@ -90,7 +91,7 @@ class ControlProblem:
         InputError: On all ranks, if the problem is not well formed.
     """
 
-    constraint_name = "the residual"
+    constraint_name, objective_name = "the residual", "the objective"
     _first_rules = False
 
     def __init__(
@@ -213,7 +214,7 @@ class ControlProblem:
         )
 
     def _discretize(self) -> None:
-        _collect_earlier_problems()
+        collect_earlier_problems()
         earlier, self._discrete = self._discrete, DiscreteProblem(Statement(self._given()))
         statement = self._discrete.statement
         known = {} if earlier is None else dict(enumerate(listed(self.multiplier)))
@@ -272,7 +273,7 @@ class ControlProblem:
             for field, values in copies:
                 field.x.array[:] = values
 
-    def fields(self) -> dict[str, slice]:
+    def fields(self) -> dict[str, Any]:
         statement, names = self._problem.statement, []
         for role, fields in (("state", statement.states), ("control", statement.controls)):
             names += [f"the {role}"] if len(fields) == 1 else [f"{role} {k} ({f.name})" for k, f in enumerate(fields)]
@@ -289,7 +290,16 @@ class ControlProblem:
         else:
             forms = [statement.objective] if of == 0 else []
             forms += [form for outer in statement.functionals.outers[of : of + 1] for form in statement.forms_of(outer)]
-        return [term for form in forms for term in faulty_terms(problem, form, degree, x.array_r, s.array_r)]
+        problem.unknowns.load(s.array_r, problem.forms.direction)
+        steps = zip(problem.forms.fields, problem.forms.direction, strict=True)
+        moving = {field for field, step in steps if anywhere(self.comm, step.x.array.any())}
+
+        def total(form: fem.Form, point: np.ndarray) -> float:
+            problem.load(point)
+            return sums(self.comm, fem.assemble_scalar(form))[0]
+
+        arguments = degree, x.array_r, s.array_r, moving, total
+        return [term for form in forms for term in faulty_terms(problem.forms, form, *arguments)]
 
     def store(self, x: np.ndarray, y: np.ndarray | None = None, duals: Duals | None = None) -> tuple[None, Any]:
         problem = self._problem
@@ -305,14 +315,17 @@ class ControlProblem:
         return None, self.multiplier
 
     def _store_duals(self, duals: Duals | None) -> None:
-        problem, statement = self._problem, self._problem.statement
+        statement = self._problem.statement
         for k, constraint in enumerate(statement.given.constraints):
             constraint.multiplier = None if duals is None else float(duals.limits[k])
-        densities: list[fem.Function | None] = [None] * len(statement.fields)
-        if duals is not None and problem.box is not None:
-            densities = problem.box.multipliers(duals.bounds, problem.masses)
+        densities = [None] * len(statement.fields) if duals is None else self._densities(duals)
         self.state_bound_multipliers = densities[: len(statement.states)]
         self.bound_multipliers = densities[len(statement.states) :]
+
+    def _densities(self, duals: Duals) -> list[Any]:
+        problem = self._problem
+        assert problem.box is not None
+        return problem.box.multipliers(duals.bounds, problem.masses)
 
     def export(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self.store(x)

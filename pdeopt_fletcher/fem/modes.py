@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,11 +15,23 @@ from pdeopt_fletcher.fem.dofs import Numbering
 from pdeopt_fletcher.fem.forms import Forms
 
 
-def state_structure(forms: Forms, states: Numbering, *, separable: bool = True) -> StateStructure:
-    """Describe the state of a problem. `separable` speaks for the terms of f that are not forms. Collective."""
+def plain_structure(states: Numbering) -> StateStructure:
+    """Describe a state by its spaces alone, as if every derivative changed. Collective."""
     first = states.spaces[0]
     return StateStructure(
         dimension=first.mesh.topology.dim,
+        constant_jacobian=False,
+        linear_in_state=False,
+        constant_regularizer=False,
+        block_size=_node_size(first, states.kept[0]) if len(states.spaces) == 1 else 1,
+        smooth_modes=partial(_smooth_modes, states),
+    )
+
+
+def state_structure(forms: Forms, states: Numbering, *, separable: bool = True) -> StateStructure:
+    """Describe the state of a problem. `separable` speaks for the terms of f that are not forms. Collective."""
+    return replace(
+        plain_structure(states),
         constant_jacobian=forms.state_jacobian.constant,
         linear_in_state=not forms.state_jacobian.depends_on_state,
         constant_regularizer=forms.regularizer.constant,
@@ -26,8 +39,6 @@ def state_structure(forms: Forms, states: Numbering, *, separable: bool = True) 
         constant_state_hessian=forms.state_hessian.constant,
         constant_control_jacobian=forms.control_jacobian.constant,
         separable=separable and forms.separable,
-        block_size=_node_size(first, states.kept[0]) if len(states.spaces) == 1 else 1,
-        smooth_modes=partial(_smooth_modes, states),
     )
 
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.parallel import shared_errors
+from pdeopt_fletcher.core.parallel import shared_errors, sum_array
 from pdeopt_fletcher.fem.location import nearest_cells
 
 
@@ -21,7 +21,8 @@ class PointObservations:
 
     Attributes:
         points: One row of coordinates for each sensor, in any order.
-        values: One number, or one row for a vector field, for each sensor.
+        values: One number, or one row for a vector field, for each sensor. In a problem with stages there may
+            be a leading axis for the stage, and NaN for a missing reading.
         weights: One number, or one for each sensor.
         component: Observe `state.sub(component)` alone; a tuple goes several levels down. Of a list
             of states, the first index picks one.
@@ -32,6 +33,15 @@ class PointObservations:
     weights: ArrayLike = 1.0
     component: int | tuple[int, ...] = ()
 
+    def read(self, state: fem.Function | Sequence[fem.Function]) -> np.ndarray:
+        """Return on all ranks what the sensors would read of a state, as for synthetic data. Collective."""
+        index, misfit = observe(replace(self, weights=1.0), state, readings=False)
+        function = state if isinstance(state, fem.Function) else state[index]
+        values = np.zeros((misfit.mine.size, misfit.width))
+        values[misfit.mine] = (misfit.matrix @ function.x.array).reshape(-1, misfit.width)
+        values = sum_array(function.function_space.mesh.comm, values)
+        return values[:, 0] if misfit.width == 1 else values
+
 
 def locate(mesh: Mesh, points: np.ndarray) -> np.ndarray:
     """Return an owned cell that holds each point (given with three coordinates), or −1."""
@@ -39,9 +49,17 @@ def locate(mesh: Mesh, points: np.ndarray) -> np.ndarray:
 
 
 class PointMisfit:
-    """Evaluates one set of observations at the values the state holds. Collective."""
+    """Evaluates one set of observations at the values the state holds. Collective.
 
-    def __init__(self, observations: PointObservations, state: fem.Function) -> None:
+    Without `readings`, the values are left unread and count as zero.
+
+    Attributes:
+        mine: Marks the sensors of this rank.
+        width: The number of values at a sensor.
+        matrix: From the local dofs to the values at those sensors.
+    """
+
+    def __init__(self, observations: PointObservations, state: fem.Function, *, readings: bool = True) -> None:
         space = state.function_space
         comm = space.mesh.comm
         probe = fem.Function(space)
@@ -51,16 +69,16 @@ class PointMisfit:
                 if not 0 <= index < observed.function_space.num_sub_spaces:
                     raise InputError(f"the state has no component {observations.component}")
                 observed = observed.sub(index)
-            points, values, weights = _as_arrays(observations, observed.function_space)
+            points, values, weights = _as_arrays(observations, observed.function_space, readings)
         if len(set(comm.allgather(points.tobytes()))) > 1:
             raise InputError("bad point observations: every rank must pass the same points in the same order")
 
         cells, misses = nearest_cells(space.mesh, points)
         mine = _claim(space.mesh, points, misses)
-        self._state = state
+        self._state, self.mine, self.width = state, mine, values.shape[1]
         self._values = values[mine].ravel()
         self._weights = np.repeat(weights[mine], values.shape[1])
-        self._matrix = _evaluation_matrix(probe, observed, points[mine], cells[mine], values.shape[1])
+        self.matrix = _evaluation_matrix(probe, observed, points[mine], cells[mine], values.shape[1])
         self._sum = probe.x
 
     def value(self) -> float:
@@ -69,19 +87,19 @@ class PointMisfit:
 
     def gradient(self) -> np.ndarray:
         """Return the gradient, by local dof."""
-        return self._spread(self._errors(), self._matrix)
+        return self._spread(self._errors(), self.matrix)
 
     def hessian_product(self, direction: fem.Function) -> np.ndarray:
         """Return the Hessian times a direction, by local dof."""
-        return self._spread(self._matrix @ direction.x.array, self._matrix)
+        return self._spread(self.matrix @ direction.x.array, self.matrix)
 
     def absolute_row_sums(self) -> np.ndarray:
         """Return |B|ᵀ w |B| 1, a bound on the row sums of the Hessian's absolute value, by local dof."""
-        magnitudes = abs(self._matrix)
+        magnitudes = abs(self.matrix)
         return self._spread(magnitudes.sum(axis=1), magnitudes).copy()
 
     def _errors(self) -> np.ndarray:
-        return self._matrix @ self._state.x.array - self._values
+        return self.matrix @ self._state.x.array - self._values
 
     def _spread(self, at_sensors: np.ndarray, matrix: Any) -> np.ndarray:
         self._sum.array[:] = matrix.T @ (self._weights * at_sensors)
@@ -89,20 +107,22 @@ class PointMisfit:
         return self._sum.array
 
 
-def observe(observations: PointObservations, state: fem.Function | Sequence[fem.Function]) -> tuple[int, PointMisfit]:
+def observe(
+    observations: PointObservations, state: fem.Function | Sequence[fem.Function], *, readings: bool = True
+) -> tuple[int, PointMisfit]:
     """Return the index of the observed state, and the misfit on it. Collective."""
     if isinstance(state, fem.Function):
-        return 0, PointMisfit(observations, state)
+        return 0, PointMisfit(observations, state, readings=readings)
     path = np.atleast_1d(observations.component).tolist()
     if not path and len(state) > 1:
         raise InputError("bad point observations: the state is a list: say which one is observed, with component=")
     index, *rest = path or [0]
     if not (isinstance(index, int) and 0 <= index < len(state)):
         raise InputError(f"bad point observations: the state has no component {observations.component}")
-    return index, PointMisfit(replace(observations, component=tuple(rest)), state[index])
+    return index, PointMisfit(replace(observations, component=tuple(rest)), state[index], readings=readings)
 
 
-def _as_arrays(observations: PointObservations, space: fem.FunctionSpace) -> tuple[np.ndarray, ...]:
+def _as_arrays(observations: PointObservations, space: fem.FunctionSpace, readings: bool) -> tuple[np.ndarray, ...]:
     if space.ufl_element().is_mixed:
         raise InputError("the state is mixed: say which part is observed, with component=")
     dimension, width = space.mesh.geometry.dim, int(np.prod(space.value_shape))
@@ -112,7 +132,7 @@ def _as_arrays(observations: PointObservations, space: fem.FunctionSpace) -> tup
         raise InputError(f"points must have shape (sensors, {dimension}), not {given.shape}")
     points = np.zeros((len(given), 3))
     points[:, : given.shape[1]] = given
-    values = np.asarray(observations.values, dtype=float)
+    values = np.asarray(observations.values, dtype=float) if readings else np.zeros((len(points), width))
     if values.size != len(points) * width or (values.ndim > 1 and len(values) != len(points)):
         raise InputError(f"values must have shape ({len(points)}, {width}), not {values.shape}")
     weights = np.asarray(observations.weights, dtype=float)

@@ -57,7 +57,7 @@ def write_field_list(folder: Path, fields: Sequence[Field]) -> list[Panel | Patc
     Raises:
         InputError: On all ranks, if a file could not be written in full.
     """
-    parts = [part for field in fields for part in _parts(field)]
+    parts = [part for field in fields for part in parts_of(field)]
     uses = Counter(part.title for part in parts)
     views: dict[int, View] = {}
     panels = []
@@ -72,9 +72,10 @@ def write_field_list(folder: Path, fields: Sequence[Field]) -> list[Panel | Patc
     return [panel for panel in panels if panel]
 
 
-def _parts(field: Field) -> Iterator[Field]:
+def parts_of(field: Field) -> Iterator[Field]:
+    """Split a field of a mixed element. Collective."""
     if not field.function.ufl_element().is_mixed:
         yield field
         return
     for k in range(field.function.function_space.num_sub_spaces):
-        yield from _parts(Field(f"{field.stem}_{k}", f"{field.title}_{k}", field.function.sub(k).collapse()))
+        yield from parts_of(Field(f"{field.stem}_{k}", f"{field.title}_{k}", field.function.sub(k).collapse()))

@@ -53,6 +53,12 @@ def export_fields(fields: Sequence[fem.Function]) -> tuple[np.ndarray, np.ndarra
     return np.concatenate(all_keys), np.concatenate(all_values)
 
 
+def wanted_keys(fields: Sequence[fem.Function]) -> np.ndarray:
+    """Return the keys that `restore_fields` looks for on this rank."""
+    spaces = [part for field in fields for part in _parts(field.function_space)]
+    return np.concatenate([dof_keys(space, index, len(spaces)).ravel() for index, space in enumerate(spaces)])
+
+
 def restore_fields(fields: Sequence[fem.Function], records: Records) -> None:
     """Set the Functions from the records of all ranks. Dofs with no record become NaN. Collective."""
     parts = [_parts(field.function_space) for field in fields]

@@ -81,7 +81,9 @@ class Statement:
         validation.check_controls(given.controls, self.states)
         self.mesh: Mesh = self.states[0].function_space.mesh
         self.comm = self.mesh.comm
-        self._stand_ins = {z: _stand_in(z, self.mesh) for z in given.controls if isinstance(z, fem.Constant)}
+        self._others = self._other_unknowns()
+        constants = [z for z in (*given.controls, *self._others) if isinstance(z, fem.Constant)]
+        self._stand_ins = {z: _stand_in(z, self.mesh) for z in constants}
         self.controls: list[fem.Function] = [self._stand_ins.get(z, z) for z in given.controls]
         self.fields = [*self.states, *self.controls]
         if not all(isinstance(entry, PointObservations) for entry in self.observations):
@@ -135,7 +137,15 @@ class Statement:
             constant.value = sum_array(self.comm, values).reshape(constant.ufl_shape)
 
     def _read_form(self, form: ufl.Form, name: str) -> ufl.Form:
-        return read_form(form, name, self.fields, self._stand_ins, first_rules=self.given.first_rules)
+        whole = [*self.fields, *(each for each in self._others if isinstance(each, fem.Function))]
+        return read_form(form, name, whole, self._stand_ins, first_rules=self.given.first_rules)
+
+    def _other_unknowns(self) -> list[Control]:
+        """Return what else stands in the forms for values of the fields."""
+        return []
+
+    def _scalar_forms(self) -> list[ufl.Form]:
+        return [self.objective, *self.integrals, *(form for form, _ in self.linear_constraints)]
 
     def _read_functional(self, form: object, name: str) -> ufl.Form:
         validation.check_functional(form, name)
@@ -228,7 +238,7 @@ class Statement:
         yield self.mesh.geometry.x
         for sensors in self.observations:
             yield from (sensors.points, sensors.values, sensors.weights, sensors.component)
-        forms = [self.objective, *self.residual, *self.integrals, *(form for form, _ in self.linear_constraints)]
+        forms = [*self.residual, *self._scalar_forms()]
         sources = {id(term.subdomain_data()): term.subdomain_data() for form in forms for term in form.integrals()}
         for tags in sources.values():
             if isinstance(tags, list):

@@ -1,18 +1,18 @@
 """Finding which term of a form fails a Taylor test."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from mpi4py import MPI
 from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
-from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.taylor import PASSING_ORDER, taylor_order
 from pdeopt_fletcher.fem.compilation import compile_form
-from pdeopt_fletcher.fem.discretization import Discretization
 
 _MOST_TERMS = 24  # each costs two compilations
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
@@ -21,21 +21,35 @@ _KINKED = tuple(
 )
 
 
-def faulty_terms(problem: Discretization, form: ufl.Form, degree: int, x: np.ndarray, s: np.ndarray) -> list[str]:
+class FieldForms(Protocol):
+    """What the test needs of a problem's forms."""
+
+    comm: MPI.Intracomm
+    direction: list[fem.Function]
+    multipliers: list[fem.Function]
+
+    def along(self, form: ufl.Form, direction: Sequence[fem.Function]) -> ufl.Form:
+        """Differentiate a form in all fields along a direction."""
+
+
+def faulty_terms(
+    forms: FieldForms,
+    form: ufl.Form,
+    degree: int,
+    x: np.ndarray,
+    s: np.ndarray,
+    moving: set[fem.Function],
+    total: Callable[[fem.Form, np.ndarray], float],
+) -> list[str]:
     """Return, in words, the terms of a scalar form whose derivative of that degree fails along s. Collective.
 
-    Only terms that can have a kink are tested, and apart from the others, which may be far larger.
+    Only terms that can have a kink in the `moving` fields are tested, and apart from the others, which may be far
+    larger. `total` evaluates a form at a point, with s in `forms.direction`.
     """
-    forms = problem.forms
     comm = forms.comm
-    problem.unknowns.load(s, forms.direction)
-    moving = {
-        field for field, step in zip(forms.fields, forms.direction, strict=True) if anywhere(comm, step.x.array.any())
-    }
 
     def evaluate(compiled: fem.Form | None, point: np.ndarray) -> np.ndarray:
-        problem.load(point)
-        return np.array(sums(comm, fem.assemble_scalar(compiled) if compiled else 0))
+        return np.array([total(compiled, point) if compiled else 0.0])
 
     def fails(*integrals: ufl.Integral) -> bool:
         term = forms.along(ufl.Form(integrals), forms.direction) if degree == 2 else ufl.Form(integrals)

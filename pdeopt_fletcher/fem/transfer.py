@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import cast
 
 import numpy as np
 from dolfinx import fem, la
@@ -13,6 +14,7 @@ from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere, maxima, sum_array
 from pdeopt_fletcher.fem.control_problem import ControlProblem
 from pdeopt_fletcher.fem.dofs import owned_size
+from pdeopt_fletcher.fem.stages.problems import StagedProblem, TransientProblem
 from pdeopt_fletcher.fem.statement import Control, listed
 
 _PADDING = 1e-5  # of a cell's size, for points on the boundary whose coordinates were rounded
@@ -20,14 +22,19 @@ _PADDING = 1e-5  # of a cell's size, for points on the boundary whose coordinate
 
 def take_start(problem: object, start: object) -> None:
     """Interpolate the states and controls of `start` into a problem. Points outside keep their values. Collective."""
+    kinds = f"{type(problem).__name__} and {type(start).__name__}"
     if not (isinstance(problem, ControlProblem) and isinstance(start, ControlProblem)):
-        kinds = f"{type(problem).__name__} and {type(start).__name__}"
         raise InputError(f"start takes the values of one ControlProblem for another, not of {kinds}")
+    if any(isinstance(problem, kind) != isinstance(start, kind) for kind in (StagedProblem, TransientProblem)):
+        raise InputError(f"start takes the values of a problem of the same class, not of {kinds}")
     if anywhere(problem.comm, MPI.Comm.Compare(problem.comm, start.comm) not in (MPI.IDENT, MPI.CONGRUENT)):
         raise InputError("start must live on the same ranks as the problem")
     transfer = _Transfer()
     new: list[tuple[Control, np.ndarray]] = []
-    for role, own, given in (("state", problem.state, start.state), ("control", problem.controls, start.controls)):
+    roles = [("state", problem.state, start.state), ("control", problem.controls, start.controls)]
+    for role, own, given in (
+        problem.starts_from(cast(StagedProblem, start)) if isinstance(problem, StagedProblem) else roles
+    ):
         targets, sources = listed(own), listed(given)
         if len(targets) != len(sources):
             raise InputError(f"start has {len(sources)} {role}(s), and the problem {len(targets)}")
@@ -48,6 +55,7 @@ class _Transfer:
 
     def __init__(self) -> None:
         self._located: dict[tuple[int, int], tuple[object, np.ndarray, object, np.ndarray]] = {}
+        self._collapsed: dict[tuple[int, int], tuple[fem.FunctionSpace, np.ndarray]] = {}
 
     def values(self, target: Control, source: Control, name: str) -> np.ndarray:
         """Return what the target should hold."""
@@ -70,9 +78,17 @@ class _Transfer:
             raise InputError(f"{name} has {given.num_sub_spaces} parts in start, and {space.num_sub_spaces} here")
         values = target.x.array.copy()
         for index in range(space.num_sub_spaces):
-            (part, places), (given_part, _) = _part(target, index), _part(source, index)
+            (part, places), (given_part, _) = self._part(target, index), self._part(source, index)
             values[places] = self.values(part, given_part, f"part {index} of {name}")
         return values
+
+    def _part(self, function: fem.Function, index: int) -> tuple[fem.Function, np.ndarray]:
+        if (key := (id(function.function_space), index)) not in self._collapsed:
+            self._collapsed[key] = function.function_space.sub(index).collapse()
+        space, places = self._collapsed[key]
+        part, places = fem.Function(space), np.ravel(places).astype(int)
+        part.x.array[:] = function.x.array[places]
+        return part, places
 
     def _interpolated(self, target: fem.Function, source: fem.Function, name: str) -> np.ndarray:
         space, given = target.function_space, source.function_space
@@ -98,13 +114,6 @@ def _numbers(field: Control) -> np.ndarray:
     values, owned = np.zeros(math.prod(field.ufl_shape)), owned_size(field.function_space)
     values[:owned] = field.x.array[:owned]
     return sum_array(field.function_space.mesh.comm, values)
-
-
-def _part(function: fem.Function, index: int) -> tuple[fem.Function, np.ndarray]:
-    space, places = function.function_space.sub(index).collapse()
-    part, places = fem.Function(space), np.ravel(places).astype(int)
-    part.x.array[:] = function.x.array[places]
-    return part, places
 
 
 def _locate(space: fem.FunctionSpace, given: fem.FunctionSpace) -> tuple[np.ndarray, object, np.ndarray]:

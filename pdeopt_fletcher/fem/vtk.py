@@ -1,7 +1,7 @@
 """Writing a field with DOLFINx's VTK writer, which misplaces small tensors and ignores failed writes."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from xml.parsers import expat
 
@@ -15,17 +15,25 @@ from pdeopt_fletcher.fem.nodal import NodalField
 
 def write_vtk(path: Path, field: NodalField, name: str) -> None:
     """Write a .pvd file with its parts, and raise `InputError` unless all are whole. Collective."""
-    comm = field.mesh.comm
-    functions = list(_arrays(field, name))
-    file = io.VTKFile(comm, path, "w")
+    write_vtk_sequence(path, [(0.0, field)], name)
+
+
+def write_vtk_sequence(path: Path, frames: Iterable[tuple[float, NodalField]], name: str) -> None:
+    """Do the same for a field at several times."""
+    file = None
+    try:
+        for index, (time, field) in enumerate(frames):
+            comm, functions = field.mesh.comm, list(_arrays(field, name))
+            file = file or io.VTKFile(comm, path, "w")
+            with shared_errors(comm):
+                file.write_function(functions, float(time))
+                _require_whole(path.with_name(f"{path.stem}_p{comm.rank}_{index:06}.vtu"))
+                if comm.rank == 0:
+                    _require_whole(path.with_name(f"{path.stem}{index:06}.pvtu"))
+    finally:
+        del file  # which writes the .pvd file; after `close` it would write it again
     with shared_errors(comm):
-        try:
-            file.write_function(functions)
-        finally:
-            del file  # which writes the .pvd file; after `close` it would write it again
-        _require_whole(path.with_name(f"{path.stem}_p{comm.rank}_000000.vtu"))
         if comm.rank == 0:
-            _require_whole(path.with_name(f"{path.stem}000000.pvtu"))
             _require_whole(path)
 
 

@@ -62,6 +62,11 @@ class Curvature:
         """The row sums of |J_u|."""
         return absolute_row_sums(self._derivatives.state_jacobian)
 
+    def _control_squares(self, weights: np.ndarray) -> np.ndarray:
+        """Return the diagonal of J_zᵀ diag(weights) J_z."""
+        entries, values = self._shared.entries(self._derivatives), self._derivatives.control_block().getValuesCSR()[2]
+        return entries.column_sums(values**2 * weights[entries.rows])
+
     @cached_property
     def induced(self) -> np.ndarray:
         """The diagonal of ZᵀWZ, as it would be if J_u were diagonal and W a multiple of the mass.
@@ -69,11 +74,10 @@ class Curvature:
         It is a rough figure, but it follows the unit of each control dof, and it is positive.
         """
         shared, m = self._shared, self._shared.structure.constraints
-        weights, entries = shared.structure.weights, shared.entries(self._derivatives)
+        weights = shared.structure.weights
         total, volume = sums(shared.comm, self.states.sum(), weights[:m].sum())
         response = np.divide(weights[:m], self.row_sizes**2, out=np.zeros(m), where=self.row_sizes > 0)
-        values = self._derivatives.control_block().getValuesCSR()[2]
-        density = entries.column_sums(values**2 * response[entries.rows]) / weights[m:]
+        density = self._control_squares(response) / weights[m:]
         acting = density > 0
         logarithms, count = sums(shared.comm, np.log(density[acting]).sum(), acting.sum())
         density[~acting] = np.exp(logarithms / count) if count else 1.0

@@ -46,6 +46,7 @@ class NonlinearProblem:
     """
 
     constraint_name = "the constraint function"
+    objective_name = "the objective"
 
     def __init__(
         self,

@@ -136,7 +136,7 @@ class PenaltyPoint:
         problem = self.penalty.problem
         self.objective = problem.objective_at(self.x)
         if not math.isfinite(self.objective):
-            raise EvaluationError("the objective is not finite")
+            raise EvaluationError(f"{problem.objective_name} is not finite")
         if not c_known:
             problem.constraints_at(self.x, self.c)
         self.c_norm = self.c.norm()

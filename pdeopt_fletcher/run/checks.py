@@ -23,7 +23,8 @@ from pdeopt_fletcher.core.model import (
 from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
 from pdeopt_fletcher.core.taylor import PASSING_ORDER, Function, taylor_order
 from pdeopt_fletcher.core.workspace import Workspace, noise
-from pdeopt_fletcher.linalg.state.pool import StateSolvers
+from pdeopt_fletcher.linalg.feedback.loop import Loops
+from pdeopt_fletcher.run.parts import create_loops
 from pdeopt_fletcher.run.protocol import UserProblem
 
 _ADJOINT_TOLERANCE = 1e-7  # loose enough for Hessians taken by differences
@@ -89,7 +90,7 @@ class _Tester:
         define_layouts(workspace, structure)
         counts = Counts()
         self._here, self._moved = problem.linearizations(workspace, counts, Needs(), 2)
-        self._solvers = structure.state and StateSolvers(workspace, structure.state, counts, "auto")
+        self._loops = structure.state and create_loops(workspace, structure, counts, "auto")
         self._x, self._shifted, self._s, self._other, self._out = workspace.vectors(VARIABLES, 5)
         self._y, self._c = workspace.vectors(CONSTRAINTS, 2)
         self._y.array[:] = 1 + noise(self._y, 1)
@@ -112,7 +113,7 @@ class _Tester:
             sizes[part] = np.where(sizes[part] > 0, sizes[part], min(largest, 1.0) or 1.0)
         return sizes
 
-    def _enlarge_negligible(self, part: slice) -> None:
+    def _enlarge_negligible(self, part: slice | np.ndarray) -> None:
         """Give a field's scale to its tiny values if they are zeros in all but name, and not in other units."""
         sizes = self._sizes[part]
         largest = maxima(self._comm, sizes.max(initial=0))[0]
@@ -133,7 +134,7 @@ class _Tester:
                 for new_f, new_c in (values(tiny), values(~tiny))
             )
             if (small <= _NEGLIGIBLE * large).all():
-                sizes[tiny] = largest
+                self._sizes[part] = np.where(tiny, largest, sizes)
 
     def _place(self, offset: float) -> None:
         structure = self._structure
@@ -163,15 +164,15 @@ class _Tester:
                 self._s.array[part] = (self._sizes * np.copysign(0.1 + np.abs(spread), spread))[part]
                 yield from self._taylor_tests(field, place)
             yield from self._adjoint_tests()
-            if self._solvers and not offset:
-                yield self._state_jacobian_test(self._solvers)
+            if self._loops and not offset:
+                yield self._state_jacobian_test(self._loops)
         except EvaluationError as error:
             yield Check(f"evaluation {place}", False, str(error))
 
-    def _state_jacobian_test(self, solvers: StateSolvers) -> Check:
+    def _state_jacobian_test(self, loops: Loops) -> Check:
         name = "state Jacobian"
         try:
-            solvers.at(cast(StateLinearization, self._here))
+            loops.loop(cast(StateLinearization, self._here)).solver  # noqa: B018  (sets it up)
         except EvaluationError as error:
             if "singular" not in str(error):
                 return Check(name, False, str(error))
@@ -181,10 +182,8 @@ class _Tester:
 
     def _require_finite(self) -> None:
         self._problem.constraints_at(self._x, self._c)
-        values = {
-            "the objective": self._problem.objective_at(self._x),
-            self._problem.constraint_name: self._c.norm(),
-        }
+        objective = self._problem.objective_at(self._x)
+        values = {self._problem.objective_name: objective, self._problem.constraint_name: self._c.norm()}
         if self._limits:
             values |= zip(self._limits, self._problem.limits_at(self._x).tolist(), strict=True)
         for name, value in values.items():

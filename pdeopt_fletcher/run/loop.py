@@ -45,6 +45,7 @@ class Run:
         self._workspace, self._problem, self._structure = workspace, problem, structure
         self._options, self._interruption, self._comm = options, interruption, problem.comm
         self._counts = Counts()
+        self._progress = table.Progress(self._counts)
         self._history: list[Iteration] = []
         self._earlier_seconds = 0.0
         self._best: tuple[np.ndarray, np.ndarray, Duals | None] = structure.start, np.zeros(structure.constraints), None
@@ -91,7 +92,7 @@ class Run:
     def _start(self) -> None:
         try:
             arguments = self._workspace, self._problem, self._structure
-            self._methods = Methods(*arguments, self._options, self._counts, self._interruption.pending)
+            self._methods = Methods(*arguments, self._options, self._counts, self._must_stop)
             self._checkpoints = checkpoint.Checkpoints(*arguments)
             source = self._resume_path()
             start, saved, vectors = self._load(source) if source else (self._structure.start, None, [])
@@ -106,6 +107,12 @@ class Run:
         except PETSc.Error as error:
             cause = memory_shortage(error) or _petsc_message(error)
             raise InputError(f"PETSc could not set up the solvers: {cause}") from error
+
+    def _must_stop(self) -> bool:
+        """Every long loop asks this, so it also shows progress."""
+        if self._options.verbose and self._comm.rank == 0:
+            self._progress.tick()
+        return self._interruption.pending()
 
     def _turn_to_barrier(self, x: np.ndarray) -> None:
         products, self._method = self._method.products, self._methods.interior(wants_loop=True)
@@ -185,6 +192,7 @@ class Run:
             self._save(self._checkpoint)
         if options.verbose and self._comm.rank == 0:
             table.show(table.format_row(row, unsaved=self.save_failure is not None))
+            self._progress.restart()
         stop = False
         if options.callback:
             self._problem.store(*self._best)

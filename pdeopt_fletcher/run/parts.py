@@ -9,6 +9,7 @@ from pdeopt_fletcher.linalg.augmented.krylov import AugmentedSolver, FlexibleSol
 from pdeopt_fletcher.linalg.feedback.loop import Loop, Loops
 from pdeopt_fletcher.linalg.feedback.metric import LoopMetric
 from pdeopt_fletcher.linalg.metric import InverseMetric, Metric
+from pdeopt_fletcher.linalg.stages.loop import StagedLoops
 from pdeopt_fletcher.penalty.point import Penalty, PenaltyPoint
 from pdeopt_fletcher.run.options import Options
 
@@ -16,6 +17,11 @@ from pdeopt_fletcher.run.options import Options
 def needs_of(options: Options) -> Needs:
     """Return the derivatives that completed options call for."""
     return Needs(options.operators == "assembled", options.augmented == "direct", options.hessian == "b1")
+
+
+def create_loops(workspace: Workspace, structure: Structure, counts: Counts, choice: str) -> Loops:
+    """Return what the loops of a problem with a state share. Collective."""
+    return (StagedLoops if structure.state and structure.state.stages else Loops)(workspace, structure, counts, choice)
 
 
 def create_points(
@@ -34,7 +40,7 @@ def create_points(
     loops = None
     guess: Literal["adjoint", "previous", "zero"] = "zero" if options.augmented == "direct" else "previous"
     if structure.state:
-        loops = Loops(workspace, structure, counts, options.state_solver)
+        loops = create_loops(workspace, structure, counts, options.state_solver)
         loops.tolerance = options.eta / 100
         if not options.paper or options.step == "split":
             guess = "adjoint"
@@ -65,7 +71,7 @@ def create_points(
 
     points = []
     for derivatives in problem.linearizations(workspace, counts, needs_of(options), copies):
-        loop = Loop(loops, derivatives) if loops else None
+        loop = loops.loop(derivatives) if loops else None
         # A factorisation of the full system needs no P, and so no metric that suits P.
         own_metric = LoopMetric(workspace, metric, loop) if loop and options.augmented != "direct" else metric
         solver = augmented(derivatives, own_metric, loop)

@@ -1,6 +1,6 @@
 """What a run needs of a problem beside its mathematics."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Protocol, Self
@@ -20,7 +20,7 @@ class UserProblem(Problem, Protocol):
     def preserved(self) -> AbstractContextManager[None]:
         """Return a block after which the values that the user sees are as before."""
 
-    def fields(self) -> dict[str, slice]:
+    def fields(self) -> Mapping[str, slice | np.ndarray]:
         """Name the parts of the local x."""
 
     def components(self) -> list[np.ndarray]:

@@ -11,7 +11,7 @@ from enum import IntEnum
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, Counts, StateLinearization, Structure
+from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, Counts, StateLinearization, StateStructure, Structure
 from pdeopt_fletcher.core.profiling import SETUP
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.curvature import STAND_IN, Curvature, Curvatures
@@ -64,9 +64,21 @@ class Loops:
         self.mode, self.tolerance = Mode.OPEN, 1e-10
         self.versions = itertools.count(1)
         self._counts, self._choice = counts, choice
-        self._open = StateSolvers(workspace, self.state, counts, choice)
+        self._open = self._pool(self.state)
         self._circuits: dict[Mode, _Circuit] = {}
         self._gave_up_multigrid = False
+
+    def loop(self, derivatives: StateLinearization) -> "Loop":
+        """Return the loop of a point."""
+        return Loop(self, derivatives)
+
+    def _pool(self, state: StateStructure) -> StateSolvers:
+        return StateSolvers(self.workspace, state, self._counts, self._choice)
+
+    def _pattern(self, derivatives: StateLinearization, costs: np.ndarray, *, with_dense: bool) -> Pattern:
+        entries, values = self.curvatures.entries(derivatives), derivatives.control_block().getValuesCSR()[2]
+        constant = self.state.constant_control_jacobian
+        return Pattern(self.workspace.comm, entries, values, costs, constant=constant, with_dense=with_dense)
 
     @property
     def solvers(self) -> StateSolvers:
@@ -90,19 +102,13 @@ class Loops:
         """Return the circuit of a closed mode."""
         if mode not in self._circuits:
             state, masses = self.state, self.structure.weights[self.structure.constraints :]
-            pattern = Pattern(
-                self.workspace.comm,
-                self.curvatures.entries(derivatives),
-                derivatives.control_block().getValuesCSR()[2],
-                curvature.controls if curvature.complete else masses,
-                constant=state.constant_control_jacobian,
-                with_dense=mode is Mode.LIFTING,
-            )
+            costs = curvature.controls if curvature.complete else masses
+            pattern = self._pattern(derivatives, costs, with_dense=mode is Mode.LIFTING)
             constant = self.structure.lower is None and self.structure.limits is None  # or a barrier adds to R and W
             constant &= state.constant_control_jacobian and state.constant_state_hessian
             constant &= state.constant_regularizer and (curvature.complete or state.constant_jacobian)
             closed = replace(state, constant_jacobian=state.constant_jacobian and constant)
-            solvers = StateSolvers(self.workspace, closed, self._counts, self._choice)
+            solvers = self._pool(closed)
             if self._gave_up_multigrid:
                 solvers.give_up_multigrid()
             self._circuits[mode] = _Circuit(pattern, solvers, constant_gain=constant)
@@ -137,6 +143,10 @@ class Loop:
         """Whether the control feeds back."""
         return self.shared.mode is not Mode.OPEN
 
+    def first_block(self) -> tuple[PETSc.Mat, np.ndarray]:
+        """Return J_u, or its block in the first stage, with the sizes of its rows."""
+        return self.derivatives.state_jacobian, self.curvature.row_sizes
+
     def strength(self, mode: Mode) -> float:
         """Return the `Gain.strength` that a closed mode has or would have here."""
         return self._designed(mode).gain.strength
@@ -160,22 +170,22 @@ class Loop:
                 self._design(setting, lifting=mode is Mode.LIFTING)
         return setting
 
-    def _design(self, setting: _Setting, *, lifting: bool) -> None:
-        curvature, comm, m = self.curvature, self.shared.workspace.comm, self._split
+    def _weights(self, *, lifting: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Return the `states`, `controls` and `lifting` of `Gain.design`."""
+        curvature, m = self.curvature, self._split
         states, controls = curvature.states, curvature.controls
         if not curvature.complete:
             controls = np.where(controls > 0, controls, STAND_IN * curvature.induced)
         own = controls
         if self.added is not None:
             states, controls = states + self.added[:m], controls + self.added[m:]
+        return states, controls, np.sqrt(own / controls) if lifting else None
+
+    def _design(self, setting: _Setting, *, lifting: bool) -> None:
+        curvature, comm, m = self.curvature, self.shared.workspace.comm, self._split
+        states, controls, shares = self._weights(lifting=lifting)
         rows = signed_rows(comm, self.derivatives.state_jacobian, curvature.row_sizes)
-        setting.gain.design(
-            self.derivatives.control_block(),
-            states,
-            controls,
-            rows,
-            lifting=np.sqrt(own / controls) if lifting else None,
-        )
+        setting.gain.design(self.derivatives.control_block(), states, controls, rows, lifting=shares)
         setting.designed_for, setting.product, setting.version = curvature, None, next(self.shared.versions)
         if (linear_rows := self.shared.structure.linear_rows) is not None:
             setting.projector = NullSpaceProjector(comm, linear_rows[:, m:], lambda row: row / controls)
@@ -200,12 +210,10 @@ class Loop:
     @property
     def state_jacobian(self) -> PETSc.Mat:
         """K, in a matrix that all points share."""
-        circuit, product, jacobian = (
-            self._circuit(self.shared.mode),
-            self._setting().product,
-            self.derivatives.state_jacobian,
-        )
-        assert product is not None
+        return self._closed_matrix(self.derivatives.state_jacobian, self._setting().product)
+
+    def _closed_matrix(self, jacobian: PETSc.Mat, product: PETSc.Mat) -> PETSc.Mat:
+        circuit = self._circuit(self.shared.mode)
         with SETUP:
             if circuit.matrix is None:
                 circuit.matrix = self.shared.workspace.own(jacobian.copy())

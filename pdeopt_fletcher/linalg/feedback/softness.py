@@ -10,10 +10,10 @@ from pdeopt_fletcher.linalg.feedback.loop import Loop
 
 def softness(loop: Loop) -> tuple[bool, bool]:
     """Tell whether J_u is nearly singular on the smooth modes, and whether it is singular. Collective."""
-    state, comm, sizes = loop.shared.state, loop.shared.workspace.comm, loop.curvature.row_sizes
+    state, comm = loop.shared.state, loop.shared.workspace.comm
     if state.smooth_modes is None:
         return False, False
-    modes, matrix = state.smooth_modes(), loop.derivatives.state_jacobian
+    modes, (matrix, sizes) = state.smooth_modes(), loop.first_block()
     squares, combinations = np.linalg.eigh(sum_array(comm, modes @ modes.T))
     independent = squares > 1e-12 * squares[-1]
     modes = (combinations[:, independent] / np.sqrt(squares[independent])).T @ modes

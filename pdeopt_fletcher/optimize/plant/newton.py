@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
 from pdeopt_fletcher.core.parallel import anywhere, sums
+from pdeopt_fletcher.core.stages import StagedLinearization
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 
@@ -33,9 +34,15 @@ class StateNewton:
             point: It is left at the last good step, with its c, and needs linearizing.
             most: The most factorisations.
         """
+        derivatives, state = point.state_derivatives, point.loop.shared.state
+        if isinstance(derivatives, StagedLinearization) and not state.linear_in_state:
+            # Newton's method on a whole trajectory may diverge, where each step is close to the one before.
+            finished = derivatives.march(point.x, self._must_stop)
+            point.penalty.problem.constraints_at(point.x, point.c)
+            return finished
         try:
             for _ in range(most):
-                point.state_derivatives.move_state_jacobian(point.x)
+                derivatives.move_state_jacobian(point.x)
                 converged = self._with_one_factorization(point)
                 if converged is not None or anywhere(self._comm, self._must_stop()):
                     return bool(converged)

@@ -1,0 +1,1 @@
+"""Problems in stages: time steps and experiments, as copies of one set of forms."""

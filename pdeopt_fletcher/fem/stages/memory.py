@@ -1,0 +1,35 @@
+"""What a problem in stages may keep, and whether it fits at all."""
+
+from mpi4py import MPI
+
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.memory import free_address_space, free_memory
+from pdeopt_fletcher.core.model import Allowance
+
+SHARE = 0.4  # of the memory that the trajectories leave, for the matrices and factors that differ between stages
+BYTES_AN_UNKNOWN = 480  # in the vectors of a solve
+
+
+def _room(comm: MPI.Intracomm) -> int:
+    """Return the bytes that every rank can still take. Collective."""
+    ranks = comm.allgather((MPI.Get_processor_name(), free_memory(), free_address_space()))
+    nodes = [node for node, _, _ in ranks]
+    counts = {node: nodes.count(node) for node in set(nodes)}
+    return min(min(free // counts[node], mappable) for node, free, mappable in ranks)
+
+
+def require_room(comm: MPI.Intracomm, needed: int, what: str) -> int:
+    """Return the bytes that a rank has left after taking its part, or raise `InputError`. Collective."""
+    room, parts = _room(comm), comm.allgather(needed)
+    if sum(parts) > room * comm.size:
+        raise InputError(
+            f"{what} cannot fit: about {sum(parts) / 2**30:,.1f} GiB are needed, and {room * comm.size / 2**30:,.1f} "
+            "GiB are free. Use fewer stages, a coarser mesh, or more memory or nodes"
+        )
+    return max(room - max(parts), 0)
+
+
+def allowance(comm: MPI.Intracomm, unknowns: int, stages: int) -> Allowance:
+    """Check that the trajectories fit, given this rank's unknowns, and return what matrices may take. Collective."""
+    what = f"the trajectories of {comm.allreduce(unknowns):,} unknowns in {stages:,} stages"
+    return Allowance(SHARE * require_room(comm, BYTES_AN_UNKNOWN * unknowns, what))

@@ -1,0 +1,1 @@
+"""Solves and feedback for a problem in stages, where a solve is a sweep."""

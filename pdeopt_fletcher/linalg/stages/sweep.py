@@ -1,0 +1,217 @@
+"""Solves with a block bidiagonal or block diagonal matrix, from the factors of its distinct diagonal blocks."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt_fletcher.core.errors import EvaluationError
+from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, Counts, Stages, StateStructure
+from pdeopt_fletcher.core.parallel import sums
+from pdeopt_fletcher.core.stages import StagedLinearization, StageMatrices, first_of_each
+from pdeopt_fletcher.core.workspace import Workspace
+from pdeopt_fletcher.linalg.entries import absolute_row_sums
+from pdeopt_fletcher.linalg.state.factors import is_redundant
+from pdeopt_fletcher.linalg.state.pool import StateSolvers
+from pdeopt_fletcher.linalg.state.solver import StateSolver
+
+_MOST_SOLVERS = 600  # each may take one of MPI's two thousand communicators
+_MUCH_SHARED = 4  # stages to a matrix, from which the speed of a solve counts for more than that of a factorisation
+
+
+def stage_workspace(workspace: Workspace, stages: Stages) -> Workspace:
+    """Return a workspace whose layouts are those of one stage. Collective."""
+    part = workspace.part()
+    part.define(CONSTRAINTS, stages.states)
+    part.define(CONTROLS, stages.controls)
+    return part
+
+
+@dataclass(frozen=True)
+class Chain:
+    """J_u or K at a point.
+
+    Attributes:
+        versions: One for each diagonal block; equal between equal blocks.
+        block: Returns one of them. It is called only when a solver must be set up.
+        below: The blocks under the diagonal.
+    """
+
+    versions: Sequence[Hashable]
+    block: Callable[[int], PETSc.Mat]
+    below: StageMatrices | None
+
+    @classmethod
+    def of(cls, derivatives: StagedLinearization) -> "Chain":
+        """Return J_u."""
+        return cls(derivatives.diagonal.versions, derivatives.diagonal.at, derivatives.below)
+
+
+@dataclass(eq=False)
+class _Slot:
+    solver: StateSolver
+    matrix: PETSc.Mat
+    version: Hashable = None
+
+
+class Sweeps(StateSolvers):
+    """Keeps the factors of the distinct blocks, as far as the allowance goes. Its methods are collective.
+
+    The other blocks take turns in one solver, and are factorised again in every sweep.
+    """
+
+    def __init__(self, workspace: Workspace, structure: StateStructure, counts: Counts, choice: str) -> None:
+        assert structure.stages is not None
+        self.stages, self.counts, self.comm, self.tolerance = structure.stages, counts, workspace.comm, 1e-10
+        self._workspace, self._structure, self._choice = stage_workspace(workspace, self.stages), structure, choice
+        self.vectors = self._workspace.vectors(CONSTRAINTS, 3)
+        self._solvers: list[StateSolver] = []
+        self._held: dict[Hashable, _Slot] = {}
+        self._free: list[_Slot] = []
+        self._spare: _Slot | None = None
+        self._sweep: Sweep | None = None
+        self._row_sizes: dict[Hashable, np.ndarray] = {}
+        self._seen: set[int] = set()
+        self._taking_turns = self._no_multigrid = False
+
+    @property
+    def iterative(self) -> bool:
+        return any(solver.iterative for solver in self._solvers)
+
+    def give_up_multigrid(self) -> None:
+        self._no_multigrid = True
+        super().give_up_multigrid()
+
+    def release(self) -> None:
+        super().release()
+        self._free += self._held.values()
+        self._held, self._sweep = {}, None
+        if self._spare:
+            self._spare.version = None
+
+    def along(self, chain: Chain) -> "Sweep":
+        """Return a solver for a chain, with the factors that can be kept set up."""
+        if self._sweep is None or self._sweep.chain.versions != chain.versions:
+            earlier, self._sweep = self._sweep, None
+            self._prepare(chain, earlier.chain.versions if earlier else ())
+            self._sweep = Sweep(self, chain)
+        self._sweep.chain, self._sweep.tolerance = chain, self.tolerance
+        return self._sweep
+
+    def _prepare(self, chain: Chain, earlier: Sequence[Hashable]) -> None:
+        """As for one matrix, a new point overwrites the old factors until the run first returns to an earlier one."""
+        identity, wanted = hash(tuple(chain.versions)), set(chain.versions)
+        self._taking_turns |= identity in self._seen and not self.iterative
+        self._seen.add(identity)
+        kept = wanted | set(earlier if self._taking_turns else ())
+        self._free += [self._held.pop(version) for version in list(self._held) if version not in kept]
+        self._row_sizes = {version: sizes for version, sizes in self._row_sizes.items() if version in kept}
+        yielding = [version for version in self._held if version not in wanted]
+        for stage in first_of_each(chain.versions):
+            if chain.versions[stage] in self._held:
+                continue
+            matrix = chain.block(stage)
+            if not self._free and (len(self._solvers) < 2 or self._has_room(matrix)):
+                self._free.append(self._new_slot(matrix, chain))
+            if not self._free and yielding:
+                self._free.append(self._held.pop(yielding.pop()))
+            if not self._free:
+                return
+            self._set_up(self._free[-1], matrix, chain, stage)
+            self._held[chain.versions[stage]] = self._free.pop()
+
+    def _has_room(self, matrix: PETSc.Mat) -> bool:
+        size, dimension = matrix.getSize()[0], self._structure.dimension
+        fill = {1: 2, 2: math.log2(size + 1) / 1.5, 3: size ** (1 / 3)}[dimension]
+        sharers = 1 if is_redundant(self.comm, size, dimension) else self.comm.size
+        needed = 12 * matrix.getInfo()["nz_used"] * (3 + fill) / sharers + 1e5
+        return len(self._solvers) < _MOST_SOLVERS and self.stages.allowance.take(needed)
+
+    def _new_slot(self, matrix: PETSc.Mat, chain: Chain) -> _Slot:
+        shared = len(chain.versions) >= _MUCH_SHARED * len(set(chain.versions))
+        structure = replace(self._structure, constant_jacobian=shared or self._structure.constant_jacobian)
+        solver = StateSolver(self._workspace, structure, self.counts, self._choice)
+        solver.gave_up_multigrid = self._no_multigrid or self.gave_up_multigrid
+        self._solvers.append(solver)
+        return _Slot(solver, self._workspace.own(matrix.duplicate()))
+
+    def _set_up(self, slot: _Slot, matrix: PETSc.Mat, chain: Chain, stage: int) -> None:
+        slot.version, solves = None, self.counts.state_solves
+        matrix.copy(slot.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        try:
+            slot.solver.set_up(slot.matrix, 0)
+        except EvaluationError as error:
+            raise self.stages.blame(error, stage) from None
+        finally:
+            self.counts.state_solves = solves
+        slot.version = chain.versions[stage]
+
+    def solver(self, chain: Chain, stage: int) -> StateSolver:
+        """Return a solver for one diagonal block."""
+        slot = self._held.get(chain.versions[stage])
+        if slot is None:
+            slot = self._spare = self._spare or self._new_slot(chain.block(stage), chain)
+        if slot.version != chain.versions[stage] or slot.solver.version is None:
+            self._set_up(slot, chain.block(stage), chain, stage)
+        return slot.solver
+
+    def row_sizes(self, chain: Chain, stage: int) -> np.ndarray:
+        """Return about the largest entry in each row of one diagonal block."""
+        if (version := chain.versions[stage]) not in self._row_sizes:
+            slot = self._held.get(version)
+            self._row_sizes[version] = absolute_row_sums(slot.matrix if slot else chain.block(stage)) / 2
+        return self._row_sizes[version]
+
+
+class Sweep:
+    """A `LinearSolver` for one chain. A sweep counts as one state solve."""
+
+    def __init__(self, pool: Sweeps, chain: Chain) -> None:
+        self._pool, self.chain, self._shape = pool, chain, (pool.stages.count, pool.stages.states)
+        self.tolerance, self.iterative = pool.tolerance, pool.iterative
+        alike = defaultdict(list)
+        for stage, version in enumerate(chain.versions):
+            alike[None if chain.below else version].append(stage)
+        self._order = [stage for stages in alike.values() for stage in stages]
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._sweep(b, x, transpose=False, small_residual=False)
+
+    def solve_transpose(self, b: PETSc.Vec, x: PETSc.Vec, *, small_residual: bool = False) -> None:
+        self._sweep(b, x, transpose=True, small_residual=small_residual)
+
+    def _sweep(self, b: PETSc.Vec, x: PETSc.Vec, *, transpose: bool, small_residual: bool) -> None:
+        pool, chain, (right, solution, coupling) = self._pool, self.chain, self._pool.vectors
+        sources, results = b.array_r.reshape(self._shape), x.array.reshape(self._shape)
+        # The errors of the steps add up.
+        tolerance = max(self.tolerance / (len(sources) if chain.below else 1), min(self.tolerance, 1e-13))
+        solves = pool.counts.state_solves
+        for done, stage in enumerate(reversed(self._order) if transpose else self._order):
+            if chain.below and done:
+                if transpose:
+                    chain.below.at(stage + 1).multTranspose(solution, coupling)
+                else:
+                    chain.below.at(stage).mult(solution, coupling)
+                np.subtract(sources[stage], coupling.array_r, out=right.array)
+            else:
+                right.array[:] = sources[stage]
+            solver = pool.solver(chain, stage)
+            solver.tolerance = tolerance
+            try:
+                if transpose:
+                    solver.solve_transpose(right, solution, small_residual=small_residual)
+                else:
+                    solver.solve(right, solution)
+            except EvaluationError as error:
+                raise pool.stages.blame(error, stage) from None
+            results[stage] = solution.array_r
+        pool.counts.state_solves, self.iterative = solves + 1, pool.iterative
+
+    def backward_error(self, residual: PETSc.Vec, solution: np.ndarray) -> float:
+        rows = enumerate(residual.array_r.reshape(self._shape))
+        scaled = (row / self._pool.row_sizes(self.chain, stage) for stage, row in rows)
+        left, size = sums(self._pool.comm, sum(row @ row for row in scaled), solution @ solution)
+        return math.sqrt(left / size) if size else math.inf
