@@ -108,7 +108,7 @@ class Forms:
     def compile(self, needs: Needs) -> None:
         """Compile all that a solve will use, so that nothing is compiled inside an iteration."""
         names = ["gradient", "integral_gradients", "state_jacobian", "control_jacobian"]
-        names += ["state_hessian", "regularizer", "curvature_action"]
+        names += ["state_hessian", "regularizer", "curvature_action", "quadratic", "separable"]
         names += ["hessian_blocks"] if needs.assembled else ["jacobian_action", "adjoint_action", "hessian_action"]
         if needs.curvature_rows:
             names.append("curvature_rows_action")
