@@ -20,7 +20,6 @@ from pdeopt_fletcher.linalg.state.multigrid import Multigrid
 PREFIX = "state_"
 
 _MULTIGRID_FROM = {1: math.inf, 2: 2_000_000, 3: 25_000}  # unknowns, by dimension
-_PLANE_MULTIGRID_FROM = 200_000  # for a symmetric matrix that changes, with no more than the stencil of Q1
 _USUAL_WORK = {False: (8, 70), True: (1, 40)}  # factorisations and solves, for a matrix that changes or is constant
 _SINGULAR_RESIDUAL = 1e-4  # no nonsingular matrix that double precision can handle leaves as much
 _UNSTABLE_BACKWARD_ERROR = 1e-11
@@ -185,11 +184,8 @@ class StateSolver:
         if database.hasName("pc_type") and database.getString("pc_type") != "gamg":
             return _Method.USER
         comm, constant = self._workspace.comm, self._structure.constant_jacobian
-        nonzeros = self._matrix.getInfo()["nz_used"]
-        self._costs = Costs(self._size, nonzeros, max(dimension, 2), self._symmetric)
-        easy = dimension == 2 and self._symmetric and not constant and nonzeros <= 9 * self._size
-        large = self._size >= (_PLANE_MULTIGRID_FROM if easy else _MULTIGRID_FROM[dimension])
-        large &= dominant and not self.gave_up_multigrid
+        self._costs = Costs(self._size, self._matrix.getInfo()["nz_used"], max(dimension, 2), self._symmetric)
+        large = dominant and self._size >= _MULTIGRID_FROM[dimension] and not self.gave_up_multigrid
         if database.hasName("pc_type") or self._choice == "multigrid" or (self._choice == "auto" and large):
             self._free_to_choose &= not anywhere(comm, not self._costs.factors_fit)
             return _Method.MULTIGRID
