@@ -22,9 +22,10 @@ _OVERSHOOT = 1.3  # of the step at which the first side would be reached; the fe
 _KEEP = 0.01  # of a slack or a multiplier, at least
 _CENTRALITY = 0.1  # the least s λ, over its mean
 _FASTEST = 1e-4  # the least factor on the gap
-_HOLD = 0.1  # the least gap, over the gain that the damping holds back
+_HOLD = 30.0  # the least gap, over the gain that the damping holds back
 _TRUSTED = 0.2  # a predictor that gets so far has a second-order term of some worth
 _LANDINGS = 2  # tries, as a landing disturbs an ill-conditioned problem
+_RELIEF = 1.4
 _ATTEMPTS = 5
 UPHILL = 0.3  # of the gap: by how much the barrier function may rise
 _UP, _DOWN = 2.0, 4.0  # factors on δ
@@ -48,7 +49,7 @@ class InteriorStep:
     ) -> None:
         self._comm, self._sides, self.system, self._barriers = workspace.comm, sides, system, barriers
         self.scales = tangent.scales
-        self.scales["landings"] = 0.0
+        self.scales |= {"landings": 0.0, "rejected": 0.0, "relief": _DOWN}
         self.scales["longest"] = 1.0  # the fraction of a step that may be taken
         # Even so small a move would upset an active bound on the state, or a limit.
         self._may_land = not anywhere(self._comm, not sides.on_control.all())
@@ -73,6 +74,7 @@ class InteriorStep:
     def propose(self, point: PenaltyPoint, measures: Measures, radius: float, out: PETSc.Vec) -> Proposal:
         assert isinstance(measures, GainMeasures)
         before, damping, longest = self.system.products, 1 / radius, self.scales["longest"]
+        self._feasible = measures.infeasibility <= 1e-4
         for attempt in range(_ATTEMPTS):
             direction = self._convexified(point, measures, damping, second_order=not attempt)
             decrease = self._take(point, direction, longest, measures, out)
@@ -185,9 +187,12 @@ class InteriorStep:
         damping, scales = self._damping, self.scales
         if ratio < 0.25 and self._square:
             missed = min(step.decrease - actual, 2 * self._energy) / self._square
-            damping = max((_UP if accepted else _DOWN) * damping, missed)
+            damping, scales["relief"] = max(_UP * damping, missed), _RELIEF
         elif ratio > 0.75:
-            damping /= _DOWN
+            # Falling at the full rate would lead straight to the δ that has just failed.
+            damping, scales["relief"] = damping / scales["relief"], min(_RELIEF * scales["relief"], _DOWN)
         # δ does not shorten the way back to the constraints.
-        scales["longest"] = min(2 * scales["longest"], 1.0) if accepted else scales["longest"] / 2
+        shorter = not accepted and (scales["rejected"] or not self._feasible)
+        scales["longest"] = scales["longest"] / 2 if shorter else min(2 * scales["longest"], 1.0)
+        scales["rejected"] = float(not accepted)
         return 1 / damping if damping > 1e-300 else math.inf
