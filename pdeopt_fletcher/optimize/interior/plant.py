@@ -86,6 +86,9 @@ class InteriorPlant(PdePlant):
         return True
 
     def duals(self, point: PenaltyPoint) -> Duals:
-        barrier = self._barriers[point]
-        duals = barrier.duals
-        return Duals(duals.limits, np.where(barrier.sides.fixed, point.g_zero.array_r, duals.bounds))
+        """Where the barrier is stiff, a step would put the dual residual into λ, and the measures hardly see it."""
+        duals, curvature, stiffness = self._barriers[point].duals, point.loop.curvature, point.loop.added
+        assert stiffness is not None
+        total = stiffness + np.concatenate([curvature.states, curvature.controls])
+        shares = np.divide(stiffness, total, out=np.zeros(total.size), where=total > 0)
+        return Duals(duals.limits, duals.bounds + shares * point.g_zero.array_r)
