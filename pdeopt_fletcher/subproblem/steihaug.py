@@ -110,9 +110,11 @@ class Steihaug:
         self._directions.count = 0
         region.multiply(s, self._normed)
         length_squared = s.dot(self._normed)
-        first, hidden = 0.0, False
+        first, hidden = 0.0, 0
         for iteration in range(most + 1):
-            if hidden:
+            if hidden > 1:  # the products are too far off for the stored directions to be conjugate
+                self._directions.count = hidden = 0
+            elif hidden:
                 self._directions.minimize(s, gradient)
                 region.multiply(s, self._normed)
                 length_squared = s.dot(self._normed)
@@ -135,7 +137,7 @@ class Steihaug:
             if descent == 0 or p_p <= 0:
                 return Exit.CONVERGED  # round-off has used up the Krylov space
             # Errors in the products leave a residual along stored directions, which no conjugate one can remove.
-            hidden = self._wary and abs(descent - norm * norm) > 0.2 * norm * norm
+            hidden = hidden + 1 if self._wary and abs(descent - norm * norm) > 0.2 * norm * norm else 0
             sign = math.copysign(1, descent)
             reach = _distance_to_boundary(length_squared, sign * s_p, p_p, radius)
             inside = abs(descent) < reach * curvature

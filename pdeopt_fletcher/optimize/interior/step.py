@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
+from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
 from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
 from pdeopt_fletcher.core.workspace import Workspace
@@ -26,6 +27,7 @@ _HOLD = 30.0  # the least gap, over the gain that the damping holds back
 _TRUSTED = 0.2  # a predictor that gets so far has a second-order term of some worth
 _LANDINGS = 2  # tries, as a landing disturbs an ill-conditioned problem
 _RELIEF = 1.4
+_MOST_RAISES = 60
 _ATTEMPTS = 5
 UPHILL = 0.3  # of the gap: by how much the barrier function may rise
 _UP, _DOWN = 2.0, 4.0  # factors on δ
@@ -119,13 +121,14 @@ class InteriorStep:
     ) -> Direction:
         """Raise δ until CG meets no negative curvature."""
         barrier = self._barriers[point]
-        while True:
+        for _ in range(_MOST_RAISES):
             self._damping = damping
             self.system.set_up(point, barrier, damping)
             try:
                 return self._direction(barrier, measures, second_order)
             except Indefinite as failure:
-                damping = _UP * (damping - failure.curvature) or self.system.least_damping(measures.energy)
+                damping = _UP * (damping + abs(failure.curvature)) or self.system.least_damping(measures.energy)
+        raise EvaluationError("no damping makes the model convex")
 
     def _direction(self, barrier: Barrier, measures: GainMeasures, second_order: bool) -> Direction:
         sides, system, gap = self._sides, self.system, barrier.gap

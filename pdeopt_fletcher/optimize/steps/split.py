@@ -33,10 +33,6 @@ def _forcing(measures: GainMeasures, last_residual: float, *, exact_model: bool)
     return max(enough if exact_model or superlinear < 10 * enough else superlinear, _TIGHTEST)
 
 
-def _rank(measures: Measures) -> tuple[float, bool]:
-    return measures.error, not measures.tolerable
-
-
 class SplitStep:
     """s = Z s_z − t v, on a model that needs no augmented solve.
 
@@ -74,7 +70,7 @@ class SplitStep:
         self._solved = None
         step = self._tangent.minimize(point, self._tangent.gradient(point), radius, reduction, damped=True)
         if step.ending not in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE):
-            measures = min(measures, measures.after(step.decrease, self._tangent.subproblem.remaining()), key=_rank)
+            measures = measures.sharpened(step.decrease, self._tangent.subproblem.remaining())
         if step.curvature > 2 * DAMPING * step.length**2:  # or the damping alone has ended it
             self._solved = measures, step
         return measures

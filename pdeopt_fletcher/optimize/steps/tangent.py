@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.model import CONTROLS, Structure
-from pdeopt_fletcher.core.parallel import sums
+from pdeopt_fletcher.core.parallel import maxima, sums
 from pdeopt_fletcher.core.workspace import Workspace, dots
 from pdeopt_fletcher.linalg.curvature import STAND_IN, Curvature
 from pdeopt_fletcher.linalg.regularizer import Regularizer
@@ -55,7 +55,7 @@ class Tangent:
         self._probe, self._image = workspace.vectors(CONTROLS, 2)
         self._regularizer: Regularizer | None = None
         self.most: int | None = None
-        self.rate = 0.0
+        self.rate, self._contrast = 0.0, 1.0
         self._followed: Curvature | None = None
 
     def gradient(self, point: PenaltyPoint) -> PETSc.Vec:
@@ -93,7 +93,17 @@ class Tangent:
         added = (0.0 if loop.added is None else loop.added[self._split :]) + (0.0 if damping is None else damping)
         self._regularizer.update(block, partial(self._stand_in, point), added)
         self.region.refresh()
+        if loop.added is not None and loop.shared.iterative:
+            self._contrast = self._barrier_contrast(point, loop.added)
         self._followed = loop.curvature if damping is None else None
+
+    def _barrier_contrast(self, point: PenaltyPoint, added: np.ndarray) -> float:
+        """Return how much stiffer a barrier makes some dofs than others, which the residual of a solve does not see."""
+        m, curvature, comm = self._split, point.loop.curvature, self._workspace.comm
+        densities = (added + np.concatenate([curvature.states, curvature.controls])) / self._structure.weights
+        parts = [part[part > 0] for part in (densities[:m], densities[m:])]
+        extremes = maxima(comm, *(values.max(initial=0) for part in parts for values in (part, 1 / part)))
+        return max(extremes[0] * extremes[1], extremes[2] * extremes[3], 1.0)
 
     def _create(self, block: PETSc.Mat | None) -> Regularizer:
         workspace, structure = self._workspace, self._structure
@@ -135,6 +145,7 @@ class Tangent:
         """Suit iterative solves to a reduction of the gradient."""
         # A solve's error is relative to the stiffest mode, and must not swamp the flattest.
         stiffness = self.scales["stiffness"] or (1.0 if point.loop.closed else 1e4)
+        stiffness = max(stiffness, self._contrast)
         point.loop.shared.tolerance = max(min(0.1 * reduction, _LOOSEST) / math.sqrt(stiffness), 1e-12)
 
     def product(
