@@ -57,7 +57,7 @@ def add_round(case: str, rounds: Rounds, values: argparse.Namespace, wanted: int
     """Run ours and the peers that need it, one after the other. Return False if none does."""
     targets = {solver: next_target(rounds, solver, values, wanted) for solver in (OURS, *values.peers)}
     scale = next((record["scale"] for record in rounds.of(OURS) if "scale" in record), 0.0)
-    broken = any("cpu" not in record or not scale for record in rounds.of(OURS))
+    broken = any("cpu" not in record or record.get("scale") == 0 for record in rounds.of(OURS))
     if broken or not any(targets.values()):
         return False
     ours = measure(case, OURS, TARGET * scale, 0)
