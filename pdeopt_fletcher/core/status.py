@@ -30,15 +30,16 @@ _MESSAGES = {
     Status.STOPPED: "The callback asked to stop. Solve again to go on from here.",
     Status.INFEASIBLE: (
         "The constraints are violated, and no step from here reduces the violation. "
-        "Check that they have a solution, start elsewhere, or set rho above 0."
+        "Check that they have a solution, or start elsewhere."
     ),
     Status.UNBOUNDED: (
         "The penalty falls without bound. Raise sigma or let it adapt; "
         "if the objective itself is unbounded, add a regulariser or bounds."
     ),
     Status.STALLED: (
-        "No step makes progress, short of the tolerance. Loosen tol if the measures are at round-off; "
-        "otherwise run the derivative check, and look for terms that are not smooth."
+        "No step makes progress, short of the tolerance. If the measures are small, double precision cannot "
+        "reach it: loosen tol. "
+        "Otherwise run the derivative check, and look for terms that are not smooth."
     ),
     Status.LINEAR_SOLVER_FAILED: (
         "A linear solve failed at the last iterate. Use the state solver 'direct', "
