@@ -4,7 +4,8 @@ The method is that of Lin and Moré, SIAM J. Optim. 9 (1999).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -36,6 +37,12 @@ class ModelStep:
     def decrease(self) -> float:
         """How much the model falls."""
         return -self.slope - 0.5 * self.curvature
+
+    def scaled(self, factor: float) -> Self:
+        """Return a multiple of the step."""
+        return replace(
+            self, slope=factor * self.slope, curvature=factor**2 * self.curvature, length=factor * self.length
+        )
 
 
 class Subproblem:

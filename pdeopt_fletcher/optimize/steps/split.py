@@ -5,6 +5,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
+from pdeopt_fletcher.optimize.steps.search import best_fraction
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Structure
 from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.core.workspace import Workspace
@@ -47,6 +48,7 @@ class SplitStep:
         self.scales["energy_to_norm"] = 1.0
         # If the PDE is linear in the state, the correction after the step finds the state anyway.
         self._state_follows = corrected and structure.state.linear_in_state
+        self._searches = corrected and structure.linear and not structure.quadratic
         self.target, self._gradient = workspace.vector(CONSTRAINTS), workspace.vector(CONTROLS)
         self._bend = workspace.vector(VARIABLES)
         self._solved: tuple[Measures, ModelStep] | None = None  # by `confirm`
@@ -93,12 +95,17 @@ class SplitStep:
             self.scales["last_residual"] = reduction * measures.residual * (tangent.ending is Exit.CONVERGED)
         if tangent.curvature > tangent.length**2 > 0:
             self.scales["energy_to_norm"] = tangent.length / math.sqrt(tangent.curvature)
-        if self._state_follows and not (iterative or point.loop.closed):
+        searches = self._searches and point.on_constraints
+        if self._state_follows and not (searches or iterative or point.loop.closed):
             out.array[: self._split], out.array[self._split :] = 0, subproblem.step.array_r
             harmless = 0.0
         else:
             self._null_space.lift(point, subproblem.step, out)
             harmless = self._harmless_excess(point, out, tangent.decrease + normal.decrease)
+        if searches and (fraction := best_fraction(point, out, tangent, self._bend)) < 1:
+            tangent, harmless = tangent.scaled(fraction), fraction * harmless
+            subproblem.step.scale(fraction)
+            out.scale(fraction)
         if self._tangent.region.box:
             out.array[: self._split] += point.x.array_r[: self._split]
             out.array[self._split :] = subproblem.end_point(point.x.array_r[self._split :])

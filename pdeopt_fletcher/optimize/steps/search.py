@@ -1,0 +1,29 @@
+"""A search along a step that keeps linear constraints, on which φ is f and needs no solve."""
+
+from petsc4py import PETSc
+
+from pdeopt_fletcher.penalty.point import PenaltyPoint, noise_level
+from pdeopt_fletcher.subproblem.tron import ModelStep
+
+_GOOD = 0.75  # of the model's decrease
+_SHORTER = 0.6
+_MOST_TRIALS = 12
+
+
+def best_fraction(point: PenaltyPoint, step: PETSc.Vec, model: ModelStep, work: PETSc.Vec) -> float:
+    """Shorten a step while the model is poor and f falls. A rejection would cost a new model. Collective."""
+    if model.decrease <= noise_level(point):
+        return 1.0
+    fraction, best, most = 1.0, 1.0, 0.0
+    for _ in range(_MOST_TRIALS):
+        work.waxpy(fraction, step, point.x)
+        point.penalty.structure.confine(work.array)
+        decrease = point.objective - point.penalty.problem.objective_at(work)
+        if decrease > most:
+            best, most = fraction, decrease
+        elif most:
+            break
+        if decrease >= _GOOD * model.scaled(fraction).decrease:
+            break
+        fraction *= _SHORTER
+    return best
