@@ -143,6 +143,23 @@ class StateSolver:
             if switch and ksp.getType() == "cg":
                 ksp.setNormType(usual)
 
+    @property
+    def is_native(self) -> bool:
+        """Whether it uses PETSc's own factors, which take none of MPI's communicators."""
+        return self._method is _Method.NATIVE
+
+    @property
+    def gains_from_columns(self) -> bool:
+        """Whether `solve_columns` may be used, which is then several times faster than a solve for each."""
+        ready = self._method is _Method.PIVOTING and not (self._unchecked or self.iterative) and can_pivot()
+        return ready and not is_redundant(self._workspace.comm, self._size, self._structure.dimension)
+
+    def solve_columns(self, b: PETSc.Mat, x: PETSc.Mat, *, transpose: bool) -> None:
+        """Solve for all columns of a dense matrix. The caller counts that."""
+        ksp = self._factors.ksp
+        with STATE_SOLVE:
+            (ksp.matSolveTranspose if transpose and not self._symmetric else ksp.matSolve)(b, x)
+
     def backward_error(self, residual: PETSc.Vec, solution: np.ndarray) -> float:
         scaled = residual.array_r / self._row_sizes
         left, size = sums(self._workspace.comm, scaled @ scaled, solution @ solution)
