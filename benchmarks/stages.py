@@ -8,6 +8,7 @@ Each run has a process of its own, after one that compiles the forms. With --ran
 """
 
 import argparse
+import itertools
 import json
 import os
 import resource
@@ -20,6 +21,12 @@ from typing import Any
 ACCURACY = 1e-6
 _RECORD = "record: "
 _SYMMETRIC = {"heat": True, "burgers-transient": False, "tomography": True}
+# Small enough for the peer to finish, which shows that both solve the same problem.
+_SMALL: dict[str, dict[str, Any]] = {
+    "heat": {"cells": 16, "steps": 10, "alpha": 1e-3},
+    "burgers-transient": {"cells": 64, "steps": 10, "alpha": 0.05},
+    "tomography": {"cells": 16, "alpha": 1e-4},
+}
 
 
 def _peak() -> float:
@@ -66,18 +73,23 @@ def measure(
     return json.loads(output.rpartition(_RECORD)[2])
 
 
+def _label(name: str, parameters: dict[str, Any]) -> str:
+    return f"`{name}{''.join(f' --{key} {value:g}' for key, value in parameters.items())}`"
+
+
 def _peer(values: argparse.Namespace) -> None:
     print("| Problem | Ours: CPU / wall s | Iterations | Peer: CPU / wall s | Evaluations | Its error | CPU ratio |")
     print("|---" * 7 + "|")
-    for name in values.problems:
-        ours = measure(name)
-        peer = measure(name, goal=ours["objective"] * (1 + ACCURACY), limit=values.limit)
+    for name, size in itertools.product(values.problems, (_SMALL, {})):
+        parameters = size.get(name, {})
+        ours = measure(name, **parameters)
+        peer = measure(name, goal=ours["objective"] * (1 + ACCURACY), limit=values.limit, **parameters)
         error = peer["objective"] / ours["objective"] - 1
         ratio = f"{'over ' * (error > ACCURACY)}{peer['cpu'] / ours['cpu']:.0f}"
         if ours["status"] != "converged" or error < -ACCURACY:
             ratio = "none: ours is not the best"
         print(
-            f"| `{name}` | {ours['cpu']:.2f} / {ours['wall']:.2f} | {ours['iterations']} | "
+            f"| {_label(name, parameters)} | {ours['cpu']:.2f} / {ours['wall']:.2f} | {ours['iterations']} | "
             f"{peer['cpu']:.1f} / {peer['wall']:.1f} | {peer['evaluations']} | {error:.0e} | {ratio} |",
             flush=True,
         )
@@ -88,19 +100,17 @@ def _table(cases: list[tuple[str, dict[str, Any]]], ranks: int) -> None:
     print("|---" * 8 + "|")
     for name, parameters in cases:
         row = measure(name, ranks=ranks, **parameters)
-        options = "".join(f" --{key} {value:g}" for key, value in parameters.items())
-        print(
-            f"| `{name}{options}` | {row['unknowns']:,} | {row['status']} | {row['iterations']} | {row['state_solves']} "
-            f"| {row['factorizations']} | {row['cpu']:.2f} / {row['wall']:.2f} | {row['added']:.0f} / {row['peak']:.0f} |",
-            flush=True,
-        )
+        cells = [_label(name, parameters), f"{row['unknowns']:,}"]
+        cells += [str(row[key]) for key in ("status", "iterations", "state_solves", "factorizations")]
+        cells += [f"{row['cpu']:.2f} / {row['wall']:.2f}", f"{row['added']:.0f} / {row['peak']:.0f}"]
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help="peer, growth or large (default: all)")
     parser.add_argument("--problems", nargs="+", choices=list(_SYMMETRIC), default=list(_SYMMETRIC))
-    parser.add_argument("--limit", type=float, default=70, help="CPU seconds, after which the peer is stopped")
+    parser.add_argument("--limit", type=float, default=45, help="CPU seconds, after which the peer is stopped")
     parser.add_argument("--ranks", type=int, default=1)
     parser.add_argument("--work", help=argparse.SUPPRESS)
     values = parser.parse_args()

@@ -10,7 +10,7 @@ from pdeopt_fletcher import PointObservations, TransientProblem, box_mesh, solve
 
 
 def build(cells: int = 32, steps: int = 40, alpha: float = 1e-5, diffusivity: float = 5e-3) -> TransientProblem:
-    """u_t − κΔu + w·∇u = 0 in a vortex w until t = 1. From t = ¼ on, 49 sensors report every fourth step.
+    """u_t − κΔu + w·∇u = 0 in a vortex w until t = 1. 49 sensors report at t = 0.3, 0.4, …, 1.
 
     Args:
         cells: Squares along each side.
@@ -41,7 +41,7 @@ def build(cells: int = 32, steps: int = 40, alpha: float = 1e-5, diffusivity: fl
     truth = solve_state(**model)
     readings = np.full((steps, len(points)), np.nan)
     sensors = PointObservations(points, readings, weights=1 / len(points))
-    for n in range(steps - 1, steps // 4 - 1, -4):
+    for n in sorted({max(round(tenths * steps / 10) - 1, 0) for tenths in range(3, 11)}):
         readings[n] = sensors.read(truth[n])
     release.x.array[:] = 0
 

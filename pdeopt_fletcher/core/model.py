@@ -64,6 +64,7 @@ class Stages:
     controls: int  # likewise, without those that the stages share
     name: Callable[[int], str]  # of a stage, for a message
     allowance: Allowance  # for the matrices and factors that differ between stages
+    chained: bool  # the control block of ∇²f couples each stage to the one before
 
     def blame[E: Exception](self, error: E, stage: int) -> E:
         """Name a stage in the message of an error."""

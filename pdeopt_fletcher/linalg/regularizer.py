@@ -17,6 +17,9 @@ PREFIX = "control_"
 _ABOVE_ROUND_OFF = 1e-10  # of the diagonal, so that a seminorm can be factorised
 _MASS_LIKE_CONDITION = 150.0
 _CHEBYSHEV_ERROR = 0.01
+# The factors of a norm across stages fill in as in one more dimension. Incomplete ones are exact along the stages.
+_CHAINED = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
+_CHAINED_FROM = 10_000  # controls
 
 
 class Regularizer:
@@ -37,7 +40,9 @@ class Regularizer:
         block: PETSc.Mat | None,
         *,
         bounded: bool,
+        chained: bool = False,
     ) -> None:
+        self._options = _CHAINED if chained and workspace.sizes(CONTROLS)[1] >= _CHAINED_FROM else {}
         self._workspace, self._dimension, self.genuine = workspace, dimension, False
         self._singular: bool | None = None
         self._free: np.ndarray | None = None
@@ -178,7 +183,8 @@ class Regularizer:
                 self._restricted.setDiagonal(self.diagonal)
         if not self._is_mass:
             try:
-                self._solver.set_up(self._restricted, 0)
+                with petsc_options(self._options, prefix=PREFIX):
+                    self._solver.set_up(self._restricted, 0)
             except EvaluationError:
                 self._is_diagonal, self.genuine = True, False
 

@@ -57,7 +57,7 @@ class StagedDiscretization:
             {k: index[id(each)] for k, each in statement.lagged.items()},
             {k: index[id(each)] - first for k, each in schedule.initial.items() if id(each) in index},
         )
-        memory.allowance(self.comm, layout.size, layout.count)
+        memory.allowance(self.comm, layout.split, layout.size - layout.split, layout.count)
         every, last = range(layout.count), range(layout.count - 1, layout.count)
         terms = [Term(statement.running, every), Term(statement.objective, last)]
         once = statement.functionals.objective.used
@@ -134,7 +134,8 @@ class StagedDiscretization:
         formless = {each for k in statement.functionals.nonlinear for each in statement.integrals[k].coefficients()}
         formless |= {forms.fields[misfit.state] for misfit in self.misfits}
         of_controls = {forms.fields[k] for port in layout.ports if port.group is not Group.STATES for k in port.indices}
-        allowance = memory.allowance(self.comm, layout.size, layout.count)
+        allowance = memory.allowance(self.comm, layout.split, layout.size - layout.split, layout.count)
+        chained = any(b.rows.group is b.columns.group is Group.OWN and b.rows.lag != b.columns.lag for b in hessian)
         sizes = (layout.shapes[group][1] for group in (Group.STATES, Group.OWN))
         return replace(
             plain_structure(self.unknowns.states),
@@ -144,7 +145,7 @@ class StagedDiscretization:
             constant_state_hessian=constant([block for block in hessian if block.columns.group is Group.STATES]),
             constant_control_jacobian=constant(own or in_controls),
             separable=formless.isdisjoint(of_controls) and not any(block.mirrored for block in hessian),
-            stages=Stages(layout.count, next(sizes), next(sizes), statement.schedule.name, allowance),
+            stages=Stages(layout.count, next(sizes), next(sizes), statement.schedule.name, allowance, chained),
         )
 
     def boxes(self) -> Iterator[Box]:

@@ -7,7 +7,7 @@ from pdeopt_fletcher.core.memory import free_address_space, free_memory
 from pdeopt_fletcher.core.model import Allowance
 
 SHARE = 0.4  # of the memory that the trajectories leave, for the matrices and factors that differ between stages
-BYTES_AN_UNKNOWN = 480  # in the vectors of a solve
+BYTES_A_STATE, BYTES_A_CONTROL = 560, 900  # in the vectors of a solve, as measured on `pollution` and `heat`
 
 
 def _room(comm: MPI.Intracomm) -> int:
@@ -29,7 +29,7 @@ def require_room(comm: MPI.Intracomm, needed: int, what: str) -> int:
     return max(room - max(parts), 0)
 
 
-def allowance(comm: MPI.Intracomm, unknowns: int, stages: int) -> Allowance:
+def allowance(comm: MPI.Intracomm, states: int, controls: int, stages: int) -> Allowance:
     """Check that the trajectories fit, given this rank's unknowns, and return what matrices may take. Collective."""
-    what = f"the trajectories of {comm.allreduce(unknowns):,} unknowns in {stages:,} stages"
-    return Allowance(SHARE * require_room(comm, BYTES_AN_UNKNOWN * unknowns, what))
+    what = f"the trajectories of {comm.allreduce(states + controls):,} unknowns in {stages:,} stages"
+    return Allowance(SHARE * require_room(comm, BYTES_A_STATE * states + BYTES_A_CONTROL * controls, what))

@@ -15,6 +15,7 @@ from pdeopt_fletcher.fem.stages.memory import require_room
 type Holder = fem.Function | fem.Constant
 
 _ENTRY_BYTES = 1000  # beside its values
+_ROOM = 10  # times its own size: a solve takes more, and a Series that fills the memory would be refused too late
 
 living: "weakref.WeakSet[Series]" = weakref.WeakSet()
 
@@ -38,8 +39,8 @@ class Series:
         if not isinstance(length, numbers.Integral) or length < 1:
             raise InputError(f"the length of a Series must be a whole number, 1 or more, not {length!r}")
         if isinstance(f, fem.Function):
-            needed = int(length) * (f.x.array.nbytes + _ENTRY_BYTES)
-            require_room(f.function_space.mesh.comm, needed, f"a Series of {length:,} Functions")
+            needed = _ROOM * int(length) * (f.x.array.nbytes + _ENTRY_BYTES)
+            require_room(f.function_space.mesh.comm, needed, f"a problem with a Series of {length:,} Functions")
         self.f: Holder = f
         self._entries: list[Holder] = [copy_of(f) for _ in range(length)]
         living.add(self)

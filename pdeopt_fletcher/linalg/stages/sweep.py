@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, Counts, Stages, StateStructure
-from pdeopt_fletcher.core.parallel import sums
+from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.stages import StagedLinearization, StageMatrices, first_of_each
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.entries import absolute_row_sums
@@ -18,7 +18,7 @@ from pdeopt_fletcher.linalg.state.factors import is_redundant
 from pdeopt_fletcher.linalg.state.pool import StateSolvers
 from pdeopt_fletcher.linalg.state.solver import StateSolver
 
-_MOST_SOLVERS = 600  # each may take one of MPI's two thousand communicators
+_MOST_FOREIGN = 600  # solvers other than PETSc's own, each of which may take one of MPI's two thousand communicators
 _MUCH_SHARED = 4  # stages to a matrix, from which the speed of a solve counts for more than that of a factorisation
 
 
@@ -71,6 +71,9 @@ class Sweeps(StateSolvers):
         self._solvers: list[StateSolver] = []
         self._held: dict[Hashable, _Slot] = {}
         self._free: list[_Slot] = []
+        self._released: list[_Slot] = []  # without factors, and not paid for
+        self._spent = 0.0
+        self._columns: dict[int, list[PETSc.Mat]] = {}
         self._spare: _Slot | None = None
         self._sweep: Sweep | None = None
         self._row_sizes: dict[Hashable, np.ndarray] = {}
@@ -87,8 +90,9 @@ class Sweeps(StateSolvers):
 
     def release(self) -> None:
         super().release()
-        self._free += self._held.values()
-        self._held, self._sweep = {}, None
+        self.stages.allowance.left += self._spent
+        self._released += [*self._held.values(), *self._free]
+        self._held, self._free, self._sweep, self._spent = {}, [], None, 0.0
         if self._spare:
             self._spare.version = None
 
@@ -114,8 +118,8 @@ class Sweeps(StateSolvers):
             if chain.versions[stage] in self._held:
                 continue
             matrix = chain.block(stage)
-            if not self._free and (len(self._solvers) < 2 or self._has_room(matrix)):
-                self._free.append(self._new_slot(matrix, chain))
+            if not self._free and (len(self._held) < 2 or self._has_room(matrix)):
+                self._free.append(self._released.pop() if self._released else self._new_slot(matrix, chain))
             if not self._free and yielding:
                 self._free.append(self._held.pop(yielding.pop()))
             if not self._free:
@@ -128,13 +132,18 @@ class Sweeps(StateSolvers):
         fill = {1: 2, 2: math.log2(size + 1) / 1.5, 3: size ** (1 / 3)}[dimension]
         sharers = 1 if is_redundant(self.comm, size, dimension) else self.comm.size
         needed = 12 * matrix.getInfo()["nz_used"] * (3 + fill) / sharers + 1e5
-        return len(self._solvers) < _MOST_SOLVERS and self.stages.allowance.take(needed)
+        foreign = (
+            sum(not slot.solver.is_native for slot in self._held.values()) if len(self._held) >= _MOST_FOREIGN else 0
+        )
+        fits = foreign < _MOST_FOREIGN and self.stages.allowance.take(needed)
+        self._spent += needed * fits
+        return fits
 
     def _new_slot(self, matrix: PETSc.Mat, chain: Chain) -> _Slot:
         shared = len(chain.versions) >= _MUCH_SHARED * len(set(chain.versions))
         structure = replace(self._structure, constant_jacobian=shared or self._structure.constant_jacobian)
         solver = StateSolver(self._workspace, structure, self.counts, self._choice)
-        solver.gave_up_multigrid = self._no_multigrid or self.gave_up_multigrid
+        solver.gave_up_multigrid = self._no_multigrid or any(each.gave_up_multigrid for each in self._solvers[:2])
         self._solvers.append(solver)
         return _Slot(solver, self._workspace.own(matrix.duplicate()))
 
@@ -158,6 +167,17 @@ class Sweeps(StateSolvers):
             self._set_up(slot, chain.block(stage), chain, stage)
         return slot.solver
 
+    def columns(self, count: int) -> list[PETSc.Mat]:
+        """Return two dense matrices with so many columns, each like the state of one stage."""
+        if count not in self._columns:
+            sizes = self._workspace.sizes(CONSTRAINTS), (PETSc.DECIDE, count)
+            self._columns[count] = [
+                self._workspace.own(PETSc.Mat().createDense(sizes, comm=self.comm)) for _ in range(2)
+            ]
+            for matrix in self._columns[count]:
+                matrix.assemble()
+        return self._columns[count]
+
     def row_sizes(self, chain: Chain, stage: int) -> np.ndarray:
         """Return about the largest entry in each row of one diagonal block."""
         if (version := chain.versions[stage]) not in self._row_sizes:
@@ -175,7 +195,7 @@ class Sweep:
         alike = defaultdict(list)
         for stage, version in enumerate(chain.versions):
             alike[None if chain.below else version].append(stage)
-        self._order = [stage for stages in alike.values() for stage in stages]
+        self._groups = list(alike.values())
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._sweep(b, x, transpose=False, small_residual=False)
@@ -184,21 +204,43 @@ class Sweep:
         self._sweep(b, x, transpose=True, small_residual=small_residual)
 
     def _sweep(self, b: PETSc.Vec, x: PETSc.Vec, *, transpose: bool, small_residual: bool) -> None:
-        pool, chain, (right, solution, coupling) = self._pool, self.chain, self._pool.vectors
+        pool, solves = self._pool, self._pool.counts.state_solves
         sources, results = b.array_r.reshape(self._shape), x.array.reshape(self._shape)
+        for stages in self._groups:
+            if not self._solve_together(stages, sources, results, transpose):
+                self._solve_in_turn(stages[::-1] if transpose else stages, sources, results, transpose, small_residual)
+        pool.counts.state_solves, self.iterative = solves + 1, pool.iterative
+
+    def _solve_together(self, stages: list[int], sources: np.ndarray, results: np.ndarray, transpose: bool) -> bool:
+        """Solve for experiments with one matrix at once, if that pays."""
+        if (
+            self.chain.below
+            or len(stages) < 2
+            or not (solver := self._pool.solver(self.chain, stages[0])).gains_from_columns
+        ):
+            return False
+        right, solution = self._pool.columns(len(stages))
+        right.getDenseArray()[:] = sources[stages].T
+        solver.solve_columns(right, solution, transpose=transpose)
+        results[stages] = solution.getDenseArray(readonly=True).T
+        return not anywhere(self._pool.comm, not np.isfinite(results[stages]).all())
+
+    def _solve_in_turn(
+        self, stages: list[int], sources: np.ndarray, results: np.ndarray, transpose: bool, small_residual: bool
+    ) -> None:
+        pool, below, (right, solution, coupling) = self._pool, self.chain.below, self._pool.vectors
         # The errors of the steps add up.
-        tolerance = max(self.tolerance / (len(sources) if chain.below else 1), min(self.tolerance, 1e-13))
-        solves = pool.counts.state_solves
-        for done, stage in enumerate(reversed(self._order) if transpose else self._order):
-            if chain.below and done:
+        tolerance = max(self.tolerance / (len(stages) if below else 1), min(self.tolerance, 1e-13))
+        for done, stage in enumerate(stages):
+            if below and done:
                 if transpose:
-                    chain.below.at(stage + 1).multTranspose(solution, coupling)
+                    below.at(stage + 1).multTranspose(solution, coupling)
                 else:
-                    chain.below.at(stage).mult(solution, coupling)
+                    below.at(stage).mult(solution, coupling)
                 np.subtract(sources[stage], coupling.array_r, out=right.array)
             else:
                 right.array[:] = sources[stage]
-            solver = pool.solver(chain, stage)
+            solver = pool.solver(self.chain, stage)
             solver.tolerance = tolerance
             try:
                 if transpose:
@@ -208,7 +250,6 @@ class Sweep:
             except EvaluationError as error:
                 raise pool.stages.blame(error, stage) from None
             results[stage] = solution.array_r
-        pool.counts.state_solves, self.iterative = solves + 1, pool.iterative
 
     def backward_error(self, residual: PETSc.Vec, solution: np.ndarray) -> float:
         rows = enumerate(residual.array_r.reshape(self._shape))

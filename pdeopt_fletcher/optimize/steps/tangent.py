@@ -107,7 +107,8 @@ class Tangent:
 
     def _create(self, block: PETSc.Mat | None) -> Regularizer:
         workspace, structure = self._workspace, self._structure
-        regularizer = Regularizer(workspace, self._state.dimension, block, bounded=structure.lower is not None)
+        bounded, chained = structure.lower is not None, self._state.stages is not None and self._state.stages.chained
+        regularizer = Regularizer(workspace, self._state.dimension, block, bounded=bounded, chained=chained)
         self.region = RegularizedRegion(workspace, structure, regularizer)
         self._cg = Steihaug(workspace, self.region, self._must_stop, memory=stored_directions(workspace), wary=True)
         self.subproblem = Subproblem(workspace, self.region, self._cg, paper=False)

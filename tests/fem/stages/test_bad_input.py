@@ -74,7 +74,7 @@ def test_trajectories_that_cannot_fit_are_refused_with_their_size(monkeypatch):
     p = rod()
     with pytest.raises(InputError, match=r"Series of 10,000,000,000 Functions cannot fit: about [\d,.]+ GiB"):
         Series(p.z, 10**10)
-    monkeypatch.setattr(memory, "BYTES_AN_UNKNOWN", 2**50)
+    monkeypatch.setattr(memory, "BYTES_A_STATE", 2**50)
     with pytest.raises(InputError, match="the trajectories of 64 unknowns in 4 stages cannot fit"):
         linear(p)
 

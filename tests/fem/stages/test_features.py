@@ -22,6 +22,8 @@ from pdeopt_fletcher import (
     solve_state,
 )
 from pdeopt_fletcher.fem.stages import memory
+from pdeopt_fletcher.linalg.state import solver as state_solver
+from pdeopt_fletcher.linalg.state.solver import StateSolver
 from pdeopt_fletcher.run import table as live_table
 
 pytestmark = pytest.mark.ranks
@@ -134,6 +136,16 @@ def test_the_work_grows_with_neither_the_steps_nor_a_weak_regulariser():
 def test_experiments_take_one_factorisation_a_point():
     result = solve(built_in("tomography", cells=8))
     assert result.success and result.counts.factorizations <= result.iterations + 1
+
+
+def test_experiments_are_solved_together_by_a_pivoting_solver(monkeypatch):
+    apart, blocks, solve_columns = solve(built_in("tomography", cells=8)), [], StateSolver.solve_columns
+    monkeypatch.setattr(StateSolver, "_choose", lambda *_: state_solver._Method.PIVOTING)
+    monkeypatch.setattr(state_solver, "is_redundant", lambda *_: False)
+    monkeypatch.setattr(StateSolver, "solve_columns", lambda *a, **k: blocks.append(solve_columns(*a, **k)))
+    together = solve(built_in("tomography", cells=8), max_iterations=2)
+    assert together.objective == pytest.approx(apart.history[2].objective, rel=1e-6)
+    assert len(blocks) > together.counts.state_solves / 2
 
 
 def test_bounds_that_change_with_the_step_and_a_summed_constraint():

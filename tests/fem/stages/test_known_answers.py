@@ -16,6 +16,7 @@ from pdeopt_fletcher import (
     box_mesh,
     solve,
 )
+from pdeopt_fletcher.linalg import regularizer
 
 pytestmark = pytest.mark.ranks
 PI, E = np.pi, np.e
@@ -135,7 +136,9 @@ def test_a_distributed_control():
     assert (values[0] - 4.212892308) / (values[1] - 4.212892308) == pytest.approx(4, rel=0.15)
 
 
-def test_a_regulariser_across_steps():
+@pytest.mark.parametrize("iterative_from", [0, 10**6])
+def test_a_regulariser_across_steps(monkeypatch, iterative_from):
+    monkeypatch.setattr(regularizer, "_CHAINED_FROM", iterative_from)
     p = Heat(8, side=1.0, cell=mesh.CellType.triangle)
     controls, weight = Series(p.z, 10), fem.Constant(p.mesh, 0.1)
     weights = Series(weight, 10)
