@@ -118,6 +118,7 @@ class StagedProblem(ControlProblem):
     def structure(self) -> Structure:
         with self.preserved():
             self._problem.read_data()
+        with self.preserved():  # the start is read from what the user set, which loading stages overwrites
             return self._problem.structure(read_start(self._problem, self._trajectory), self._pairs())
 
     def prepare(self, needs: Needs) -> None:
