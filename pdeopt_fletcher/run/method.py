@@ -98,7 +98,7 @@ class Methods:
             iterate = self._iterate(GeneralJudge(workspace, structure, options.tol), self._full_step())
             plant = Plant(balanced=False)
         referee = Referee(iterate.judge, Correction(workspace), tightens=options.augmented != "direct")
-        recovery = Recovery(workspace, iterate, referee, Restoration(workspace, self._must_stop))
+        recovery = Recovery(workspace, iterate, Restoration(workspace, self._must_stop))
         return TrustRegion(iterate, plant, referee, GenerousRadius(), recovery)
 
     def interior(self, *, wants_loop: bool) -> TrustRegion:

@@ -46,16 +46,12 @@ class Referee:
 
     Args:
         judge: Measures an accepted point.
-        correction: Corrects each trial point. With one, a point whose φ has got out of hand is refused too.
+        correction: Corrects each trial point.
         tightens: Whether η may be lowered.
-
-    Attributes:
-        funnel: A trial point with a larger ‖c‖ is rejected.
     """
 
     def __init__(self, judge: Judge, correction: Correction | None, *, tightens: bool) -> None:
         self._judge, self._correction, self.tightens = judge, correction, tightens
-        self.funnel = math.inf
 
     def decide(
         self,
@@ -90,14 +86,10 @@ class Referee:
             if self._correction:
                 self._correction.apply(current, trial, target, proposal)
             trial.linearize(c_known=self._correction is not None)
-            if trial.c_norm > self.funnel:
-                return Verdict()
             trial.guess_multipliers(current)
             trial.solve_least_norm()
             self._tighten(current, trial, max(predicted, noise))
             actual = current.value - trial.value
-            if self._is_too_good(current, trial, predicted + noise):
-                return Verdict()
             sufficient = min(actual, predicted) > noise_level(current, _ROUND_OFF) and actual >= ACCEPT * predicted
             in_noise = predicted <= noise and actual >= -noise
             if not sufficient and not in_noise:
@@ -112,11 +104,6 @@ class Referee:
         if in_noise and measures.error < error:
             return Verdict(predicted, 1.0, measures)
         return Verdict(actual, actual / predicted, measures) if sufficient else Verdict(0.0, 0.0)
-
-    def _is_too_good(self, current: PenaltyPoint, trial: PenaltyPoint, predicted: float) -> bool:
-        """Tell whether φ fell far more than predicted while f shot up: then −cᵀy has got out of hand."""
-        surprise = min(current.value - trial.value, trial.objective - current.objective)
-        return self._correction is not None and surprise > 3 * (predicted + abs(current.value - current.objective))
 
     def _tighten(self, current: PenaltyPoint, trial: PenaltyPoint, decrease: float) -> None:
         """Lower η until the errors in φ cannot decide the step (section 7 of the paper)."""

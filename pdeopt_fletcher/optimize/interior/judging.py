@@ -101,11 +101,7 @@ class InteriorReferee(Referee):
             error = self._model_error(current, trial)
             actual = predicted - math.copysign(max(abs(error) - noise, 0), error)
             uphill = self._step.slack_decrease - error < -UPHILL * self._barriers[current].gap - noise
-            if (
-                actual < ACCEPT * predicted
-                or (uphill and error > noise)
-                or self._is_too_good(current, trial, predicted + noise + abs(self._step.model_change))
-            ):
+            if actual < ACCEPT * predicted or (uphill and error > noise):
                 return Verdict(min(actual, 0), 0.0, idle=predicted <= noise)
             trial.differentiate()
             reached = self._judge.measure(trial)

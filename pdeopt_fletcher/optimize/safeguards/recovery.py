@@ -5,7 +5,7 @@ import math
 from pdeopt_fletcher.core.model import VARIABLES
 from pdeopt_fletcher.core.status import Status
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.optimize.acceptance.referee import Referee, Verdict
+from pdeopt_fletcher.optimize.acceptance.referee import Verdict
 from pdeopt_fletcher.optimize.iterate import Iterate
 from pdeopt_fletcher.optimize.safeguards.restoration import Restoration
 from pdeopt_fletcher.optimize.safeguards.watchdog import Trend, Watchdog
@@ -77,9 +77,9 @@ class Supervisor:
 class Recovery(Supervisor):
     """Goes back to the anchor when the penalty leads astray, and restores feasibility when it leads nowhere."""
 
-    def __init__(self, workspace: Workspace, iterate: Iterate, referee: Referee, restoration: Restoration) -> None:
+    def __init__(self, workspace: Workspace, iterate: Iterate, restoration: Restoration) -> None:
         super().__init__(workspace, iterate)
-        self._referee, self._restoration = referee, restoration
+        self._restoration = restoration
         self._raises = self._failures = 0
         self._restored_to = math.inf  # the least ‖c‖ that a restoration has reached since the last feasible iterate
 
@@ -108,8 +108,6 @@ class Recovery(Supervisor):
         before = point.c_norm
         self._restoration.apply(point)
         self._failures += point.c_norm > 0.5 * min(before, self._restored_to)
-        if point.c_norm <= 0.5 * before and not (crawling or close):
-            self._referee.funnel = min(self._referee.funnel, 0.5 * before)  # bars the way back
         self._restored_to = min(point.c_norm, self._restored_to)
         return True
 

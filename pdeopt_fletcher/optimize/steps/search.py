@@ -1,5 +1,7 @@
 """A search along a step that keeps linear constraints, on which φ is f and needs no solve."""
 
+import math
+
 from petsc4py import PETSc
 
 from pdeopt_fletcher.penalty.point import PenaltyPoint, noise_level
@@ -21,7 +23,7 @@ def best_fraction(point: PenaltyPoint, step: PETSc.Vec, model: ModelStep, work: 
         decrease = point.objective - point.penalty.problem.objective_at(work)
         if decrease > most:
             best, most = fraction, decrease
-        elif most:
+        elif most or math.isnan(decrease):  # outside the domain of f, the radius is the thing to cut
             break
         if decrease >= _GOOD * model.scaled(fraction).decrease:
             break

@@ -5,13 +5,13 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.optimize.steps.search import best_fraction
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Structure
 from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.optimize.measures.judge import Measures
 from pdeopt_fletcher.optimize.measures.state import GainMeasures
 from pdeopt_fletcher.optimize.steps.proposal import Proposal
+from pdeopt_fletcher.optimize.steps.search import best_fraction
 from pdeopt_fletcher.optimize.steps.tangent import DAMPING, Tangent
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 from pdeopt_fletcher.subproblem.steihaug import Exit
