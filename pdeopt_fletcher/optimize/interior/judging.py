@@ -127,4 +127,9 @@ class InteriorReferee(Referee):
         )
         compliances = step.system.geometry.compliances[sides.owners]
         repair = np.divide(surprise**2, compliances, out=np.zeros(surprise.size), where=compliances > 0)
-        return trial.value - current.value - tilt - step.model_change + repair.sum() / 2
+        # A new Σ changes the gain, and with it the norm of c. That is no fault of a step that brings c to its target.
+        missed = trial.c.array_r - step.target.array_r
+        on_target = math.sqrt(sums(sides.comm, missed @ missed)[0]) < 0.1 * (current.c_norm - trial.c_norm)
+        excess = trial.violation - current.violation * (trial.c_norm / current.c_norm) ** 2 if on_target else 0.0
+        change = trial.value - current.value - current.penalty.sigma * max(excess, 0)
+        return change - tilt - step.model_change + repair.sum() / 2
