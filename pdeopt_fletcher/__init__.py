@@ -13,13 +13,13 @@ from pdeopt_fletcher.version import __version__
 if TYPE_CHECKING:
     from pdeopt_fletcher.core.model import Counts
     from pdeopt_fletcher.core.status import Status
-    from pdeopt_fletcher.fem.constraint import Constraint
     from pdeopt_fletcher.fem.control_problem import ControlProblem
     from pdeopt_fletcher.fem.forward import boundary_dofs, solve_state
-    from pdeopt_fletcher.fem.integrals import integral
     from pdeopt_fletcher.fem.observations import PointObservations
     from pdeopt_fletcher.fem.stages.problems import MultiExperimentProblem, TransientProblem
     from pdeopt_fletcher.fem.stages.series import Series
+    from pdeopt_fletcher.fem.statement.constraint import Constraint
+    from pdeopt_fletcher.fem.statement.integrals import integral
     from pdeopt_fletcher.mesh import TaggedMesh, box_mesh, bundled_mesh, read_mesh
     from pdeopt_fletcher.nlp.problem import NonlinearProblem
     from pdeopt_fletcher.run.checks import CheckReport, check_derivatives
@@ -55,8 +55,8 @@ __all__ = [
 
 _MODULES = {
     "run.checks": ("CheckReport", "check_derivatives"),
-    "fem.constraint": ("Constraint",),
-    "fem.integrals": ("integral",),
+    "fem.statement.constraint": ("Constraint",),
+    "fem.statement.integrals": ("integral",),
     "fem.control_problem": ("ControlProblem",),
     "fem.stages.problems": ("MultiExperimentProblem", "TransientProblem"),
     "fem.stages.series": ("Series",),

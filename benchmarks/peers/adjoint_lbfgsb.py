@@ -10,7 +10,7 @@ from dolfinx import fem
 from benchmarks.cases import Case, NotApplicable
 from benchmarks.peers.common import Solve, control_bounds
 from pdeopt_fletcher import ControlProblem
-from pdeopt_fletcher.fem.weights import mass_diagonal
+from pdeopt_fletcher.fem.discrete.weights import mass_diagonal
 from pdeopt_fletcher.linalg.state.factors import factorization_options, prefers_native
 
 _MEMORY = 50

@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem
 
 from pdeopt_fletcher import Series, TransientProblem
-from pdeopt_fletcher.fem.weights import mass_diagonal
+from pdeopt_fletcher.fem.discrete.weights import mass_diagonal
 from pdeopt_fletcher.linalg.state.factors import factorization_options
 
 _MEMORY = 50

@@ -10,7 +10,7 @@ from benchmarks.cases import NotApplicable
 from pdeopt_fletcher import ControlProblem
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Counts, Needs, define_layouts
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.fem.linearization import AssembledLinearization
+from pdeopt_fletcher.fem.discrete.linearization import AssembledLinearization
 from pdeopt_fletcher.linalg.state.pool import StateSolvers
 from pdeopt_fletcher.linalg.state.solver import StateSolver
 

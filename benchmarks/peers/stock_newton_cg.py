@@ -7,7 +7,7 @@ from benchmarks.peers import newton_cg
 from benchmarks.peers.common import Solve
 from pdeopt_fletcher import ControlProblem
 from pdeopt_fletcher.core.workspace import petsc_options
-from pdeopt_fletcher.fem import batches
+from pdeopt_fletcher.fem.assembly import batches
 
 SETTINGS = (
     "The same code with every form assembled whole by DOLFINx, and MUMPS for the state: LDLᵀ if the matrix is "

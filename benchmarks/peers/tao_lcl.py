@@ -14,7 +14,7 @@ from benchmarks.peers.common import Model, Solve, refuse_bounds
 from pdeopt_fletcher import ControlProblem
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Needs
 from pdeopt_fletcher.core.workspace import petsc_options
-from pdeopt_fletcher.fem.linearization import AssembledLinearization
+from pdeopt_fletcher.fem.discrete.linearization import AssembledLinearization
 from pdeopt_fletcher.linalg.state.solver import StateSolver
 
 SETTINGS = (

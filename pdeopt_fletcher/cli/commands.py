@@ -26,7 +26,7 @@ from pdeopt_fletcher.core import profiling
 from pdeopt_fletcher.core.errors import InputError, WriteError
 from pdeopt_fletcher.core.parallel import anywhere, shared_errors
 from pdeopt_fletcher.core.status import Status
-from pdeopt_fletcher.fem.validation import require_real_scalars
+from pdeopt_fletcher.fem.statement.validation import require_real_scalars
 from pdeopt_fletcher.mesh import describe_mesh, require_mesh_fits
 from pdeopt_fletcher.run.checks import check_derivatives
 from pdeopt_fletcher.run.options import Options, suggestion

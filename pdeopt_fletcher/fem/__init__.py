@@ -1,1 +1,1 @@
-"""From UFL forms to the problem protocol; meshes; output. The only place that imports DOLFINx."""
+"""From UFL forms to the problem protocol, and back to fields."""

@@ -22,18 +22,18 @@ from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.model import Counts, Duals, Needs, Structure
 from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.fem.bounds import Bounds, Pair, pair_up, warn_if_not_binding
-from pdeopt_fletcher.fem.box import Box
-from pdeopt_fletcher.fem.constraint import Constraint, constraint_name, sides
-from pdeopt_fletcher.fem.discrete import DiscreteProblem
-from pdeopt_fletcher.fem.discretization import Discretization
-from pdeopt_fletcher.fem.integrals import Scalar
+from pdeopt_fletcher.fem.discrete.box import Box
+from pdeopt_fletcher.fem.discrete.discretization import Discretization
+from pdeopt_fletcher.fem.discrete.problem import DiscreteProblem
+from pdeopt_fletcher.fem.discrete.terms import faulty_terms
 from pdeopt_fletcher.fem.observations import PointObservations
-from pdeopt_fletcher.fem.output import named_fields, write_field_list
-from pdeopt_fletcher.fem.portable import export_fields, restore_fields
-from pdeopt_fletcher.fem.residual import Residual
-from pdeopt_fletcher.fem.statement import Control, Given, Statement, listed
-from pdeopt_fletcher.fem.terms import faulty_terms
+from pdeopt_fletcher.fem.output.fields import named_fields, write_field_list
+from pdeopt_fletcher.fem.output.portable import export_fields, restore_fields
+from pdeopt_fletcher.fem.statement.bounds import Bounds, Pair, pair_up, warn_if_not_binding
+from pdeopt_fletcher.fem.statement.constraint import Constraint, constraint_name, sides
+from pdeopt_fletcher.fem.statement.integrals import Scalar
+from pdeopt_fletcher.fem.statement.residual import Residual
+from pdeopt_fletcher.fem.statement.statement import Control, Given, Statement, listed
 
 _built = itertools.count()
 

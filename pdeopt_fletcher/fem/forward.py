@@ -14,18 +14,18 @@ from petsc4py import PETSc
 from pdeopt_fletcher.core.errors import EvaluationError, InputError
 from pdeopt_fletcher.core.model import CONSTRAINTS, Counts
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.fem import validation
-from pdeopt_fletcher.fem.dofs import Numbering, number_states, set_conditions
-from pdeopt_fletcher.fem.forms import Forms
-from pdeopt_fletcher.fem.matrices import Assembler
-from pdeopt_fletcher.fem.modes import state_structure
+from pdeopt_fletcher.fem.assembly.dofs import Numbering, number_states, set_conditions
+from pdeopt_fletcher.fem.assembly.forms import Forms
+from pdeopt_fletcher.fem.assembly.matrices import Assembler
+from pdeopt_fletcher.fem.assembly.unknowns import Unknowns
+from pdeopt_fletcher.fem.discrete.modes import state_structure
 from pdeopt_fletcher.fem.newton import DampedNewton
-from pdeopt_fletcher.fem.residual import Residual, read_residual
 from pdeopt_fletcher.fem.stages.forward import solve_stages
 from pdeopt_fletcher.fem.stages.schedule import Plan, own_initial
 from pdeopt_fletcher.fem.stages.series import Series
-from pdeopt_fletcher.fem.statement import listed, read_form
-from pdeopt_fletcher.fem.unknowns import Unknowns
+from pdeopt_fletcher.fem.statement import validation
+from pdeopt_fletcher.fem.statement.residual import Residual, read_residual
+from pdeopt_fletcher.fem.statement.statement import listed, read_form
 from pdeopt_fletcher.linalg.state.solver import StateSolver
 
 

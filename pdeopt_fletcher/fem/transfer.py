@@ -12,10 +12,10 @@ from mpi4py import MPI
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere, maxima, sum_array
+from pdeopt_fletcher.fem.assembly.dofs import owned_size
 from pdeopt_fletcher.fem.control_problem import ControlProblem
-from pdeopt_fletcher.fem.dofs import owned_size
 from pdeopt_fletcher.fem.stages.problems import StagedProblem, TransientProblem
-from pdeopt_fletcher.fem.statement import Control, listed
+from pdeopt_fletcher.fem.statement.statement import Control, listed
 
 _PADDING = 1e-5  # of a cell's size, for points on the boundary whose coordinates were rounded
 

@@ -5,8 +5,8 @@ from dolfinx import fem
 from support import WORLD, built_in
 
 from pdeopt_fletcher import box_mesh, solve
-from pdeopt_fletcher.fem import batches
-from pdeopt_fletcher.fem.compilation import compile_form
+from pdeopt_fletcher.fem.assembly import batches
+from pdeopt_fletcher.fem.assembly.compilation import compile_form
 
 pytestmark = pytest.mark.ranks
 

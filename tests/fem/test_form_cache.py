@@ -6,7 +6,7 @@ from dolfinx import fem, jit
 from mpi4py import MPI
 
 from pdeopt_fletcher import box_mesh
-from pdeopt_fletcher.fem.form_cache import cached_folder
+from pdeopt_fletcher.fem.assembly.form_cache import cached_folder
 
 OPTIONS = {"scalar_type": float}
 

@@ -12,8 +12,8 @@ from support import WORLD
 
 from pdeopt_fletcher import InputError, box_mesh
 from pdeopt_fletcher.fem import panels as sampling
-from pdeopt_fletcher.fem import vtk
-from pdeopt_fletcher.fem.output import Field, named_fields, write_field_list
+from pdeopt_fletcher.fem.output import vtk
+from pdeopt_fletcher.fem.output.fields import Field, named_fields, write_field_list
 from pdeopt_fletcher.run.storage import picture
 
 pytestmark = pytest.mark.ranks

@@ -6,8 +6,8 @@ from dolfinx import fem
 from support import integrate
 
 from pdeopt_fletcher import box_mesh
-from pdeopt_fletcher.fem.compilation import derive
-from pdeopt_fletcher.fem.rewriting import rewrite
+from pdeopt_fletcher.fem.assembly.compilation import derive
+from pdeopt_fletcher.fem.statement.rewriting import rewrite
 
 pytestmark = pytest.mark.ranks
 

@@ -9,7 +9,7 @@ from support import assemble_problem, square
 from ufl import dx
 
 from pdeopt_fletcher import ControlProblem, InputError, boundary_dofs, box_mesh, solve
-from pdeopt_fletcher.fem import validation
+from pdeopt_fletcher.fem.statement import validation
 
 pytestmark = pytest.mark.ranks
 

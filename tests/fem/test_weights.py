@@ -6,8 +6,8 @@ from dolfinx import fem
 from support import WORLD, assemble_problem, square
 
 from pdeopt_fletcher import solve
-from pdeopt_fletcher.fem.components import components
-from pdeopt_fletcher.fem.weights import control_weights
+from pdeopt_fletcher.fem.assembly.components import components
+from pdeopt_fletcher.fem.discrete.weights import control_weights
 
 pytestmark = pytest.mark.ranks
 

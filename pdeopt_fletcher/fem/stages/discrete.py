@@ -14,13 +14,12 @@ from pdeopt_fletcher.core.model import Allowance, Counts, Needs, Stages, Structu
 from pdeopt_fletcher.core.parallel import anywhere, shared_errors, sum_array
 from pdeopt_fletcher.core.stages import numbered
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.fem.bounds import Pair, check_order
-from pdeopt_fletcher.fem.box import Box
-from pdeopt_fletcher.fem.compilation import add
-from pdeopt_fletcher.fem.discrete import limits_of, number_unknowns, places_of_components
-from pdeopt_fletcher.fem.functionals import Expansion
-from pdeopt_fletcher.fem.influence import Influence, comparable_weights, require_action
-from pdeopt_fletcher.fem.modes import plain_structure
+from pdeopt_fletcher.fem.assembly.compilation import add
+from pdeopt_fletcher.fem.discrete.box import Box
+from pdeopt_fletcher.fem.discrete.functionals import Expansion
+from pdeopt_fletcher.fem.discrete.influence import Influence, comparable_weights, require_action
+from pdeopt_fletcher.fem.discrete.modes import plain_structure
+from pdeopt_fletcher.fem.discrete.problem import limits_of, number_unknowns, places_of_components
 from pdeopt_fletcher.fem.stages import memory
 from pdeopt_fletcher.fem.stages.forms import Block, StageForms, Term
 from pdeopt_fletcher.fem.stages.layout import Group, Layout, Tables
@@ -29,6 +28,7 @@ from pdeopt_fletcher.fem.stages.matrices import BlockAssembler
 from pdeopt_fletcher.fem.stages.sensors import StagedMisfit
 from pdeopt_fletcher.fem.stages.stage import Stage
 from pdeopt_fletcher.fem.stages.statement import StagedStatement
+from pdeopt_fletcher.fem.statement.bounds import Pair, check_order
 
 
 class StagedDiscretization:

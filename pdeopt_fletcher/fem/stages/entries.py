@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from pdeopt_fletcher.core.parallel import sum_array
-from pdeopt_fletcher.fem.dofs import owned_size
+from pdeopt_fletcher.fem.assembly.dofs import owned_size
 from pdeopt_fletcher.fem.stages.discrete import StagedDiscretization
 from pdeopt_fletcher.fem.stages.layout import Group
 from pdeopt_fletcher.fem.stages.series import values_of

@@ -8,7 +8,7 @@ from functools import cached_property
 import ufl
 from dolfinx import fem
 
-from pdeopt_fletcher.fem.compilation import add, compile_form, derive, merged
+from pdeopt_fletcher.fem.assembly.compilation import add, compile_form, derive, merged
 from pdeopt_fletcher.fem.stages.layout import Group, Layout, Port
 
 type Rows = dict[int, list[ufl.Form]]  # for some fields, the terms of a linear form on it

@@ -8,10 +8,9 @@ from dolfinx import fem
 
 from pdeopt_fletcher.core.model import Allowance, Counts
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.fem.dofs import Numbering, number_states
-from pdeopt_fletcher.fem.modes import plain_structure
-from pdeopt_fletcher.fem.residual import Residual, read_residual
-from pdeopt_fletcher.fem.rewriting import terminals
+from pdeopt_fletcher.fem.assembly.dofs import Numbering, number_states
+from pdeopt_fletcher.fem.assembly.unknowns import Unknowns
+from pdeopt_fletcher.fem.discrete.modes import plain_structure
 from pdeopt_fletcher.fem.stages.forms import StageForms
 from pdeopt_fletcher.fem.stages.layout import Layout
 from pdeopt_fletcher.fem.stages.marching import March
@@ -19,8 +18,9 @@ from pdeopt_fletcher.fem.stages.matrices import BlockAssembler
 from pdeopt_fletcher.fem.stages.memory import require_room
 from pdeopt_fletcher.fem.stages.schedule import Plan, Schedule
 from pdeopt_fletcher.fem.stages.stage import Stage
-from pdeopt_fletcher.fem.statement import read_form
-from pdeopt_fletcher.fem.unknowns import Unknowns
+from pdeopt_fletcher.fem.statement.residual import Residual, read_residual
+from pdeopt_fletcher.fem.statement.rewriting import terminals
+from pdeopt_fletcher.fem.statement.statement import read_form
 
 
 def solve_stages(

@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
-from pdeopt_fletcher.fem.dofs import Numbering
-from pdeopt_fletcher.fem.unknowns import Unknowns
+from pdeopt_fletcher.fem.assembly.dofs import Numbering
+from pdeopt_fletcher.fem.assembly.unknowns import Unknowns
 
 type Tables = list[np.ndarray]  # for each group, a row for each stage; the shared controls have one
 

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Counts
 from pdeopt_fletcher.core.parallel import maxima
 from pdeopt_fletcher.core.stages import StagedLinearization, labels_of, numbered
-from pdeopt_fletcher.fem.functionals import Expansion
+from pdeopt_fletcher.fem.discrete.functionals import Expansion
 from pdeopt_fletcher.fem.stages.forms import Block
 from pdeopt_fletcher.fem.stages.layout import Group, Tables
 from pdeopt_fletcher.fem.stages.marching import March

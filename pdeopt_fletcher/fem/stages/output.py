@@ -9,12 +9,12 @@ from dolfinx import fem
 
 from pdeopt_fletcher.core.panel import Panel, Patches
 from pdeopt_fletcher.core.parallel import sum_array
-from pdeopt_fletcher.fem.dofs import owned_size
-from pdeopt_fletcher.fem.nodal import NodalField
-from pdeopt_fletcher.fem.output import Field, parts_of
-from pdeopt_fletcher.fem.panels import View
+from pdeopt_fletcher.fem.assembly.dofs import owned_size
+from pdeopt_fletcher.fem.output.fields import Field, parts_of
+from pdeopt_fletcher.fem.output.nodal import NodalField
+from pdeopt_fletcher.fem.output.panels import View
+from pdeopt_fletcher.fem.output.vtk import write_vtk_sequence
 from pdeopt_fletcher.fem.stages.schedule import Schedule
-from pdeopt_fletcher.fem.vtk import write_vtk_sequence
 
 _SHOWN = 3  # stages, which fill a row of the picture
 

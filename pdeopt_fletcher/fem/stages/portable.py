@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
-from pdeopt_fletcher.fem.portable import Records, export_fields, restore_fields, wanted_keys
+from pdeopt_fletcher.fem.output.portable import Records, export_fields, restore_fields, wanted_keys
 from pdeopt_fletcher.fem.stages.layout import Group, Layout
 
 _BITS = 42  # of a key name the dof, and the others the stage. This is part of the checkpoint format.

@@ -16,13 +16,10 @@ from petsc4py import PETSc
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.model import Duals, Needs, Structure
 from pdeopt_fletcher.core.parallel import anywhere, sums
-from pdeopt_fletcher.fem.bounds import Bounds
-from pdeopt_fletcher.fem.constraint import Constraint
 from pdeopt_fletcher.fem.control_problem import ControlProblem, collect_earlier_problems
-from pdeopt_fletcher.fem.integrals import Scalar
+from pdeopt_fletcher.fem.discrete.terms import faulty_terms
 from pdeopt_fletcher.fem.observations import PointObservations
-from pdeopt_fletcher.fem.output import Field, named_fields, write_field_list
-from pdeopt_fletcher.fem.residual import Residual
+from pdeopt_fletcher.fem.output.fields import Field, named_fields, write_field_list
 from pdeopt_fletcher.fem.stages.discrete import StagedDiscretization
 from pdeopt_fletcher.fem.stages.entries import bound_multipliers, read_start, write_solution
 from pdeopt_fletcher.fem.stages.output import write_sequences
@@ -30,8 +27,11 @@ from pdeopt_fletcher.fem.stages.portable import export_stages, restore_stages
 from pdeopt_fletcher.fem.stages.schedule import Plan, own_initial
 from pdeopt_fletcher.fem.stages.series import Series, values_of
 from pdeopt_fletcher.fem.stages.statement import StagedGiven, StagedStatement
-from pdeopt_fletcher.fem.statement import Control, listed
-from pdeopt_fletcher.fem.terms import faulty_terms
+from pdeopt_fletcher.fem.statement.bounds import Bounds
+from pdeopt_fletcher.fem.statement.constraint import Constraint
+from pdeopt_fletcher.fem.statement.integrals import Scalar
+from pdeopt_fletcher.fem.statement.residual import Residual
+from pdeopt_fletcher.fem.statement.statement import Control, listed
 
 type Functions = fem.Function | Sequence[fem.Function]
 type Controls = Series | Control | Sequence[Series | Control]

@@ -10,11 +10,11 @@ from dolfinx import fem
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere
 from pdeopt_fletcher.core.stages import labels_of
-from pdeopt_fletcher.fem.dofs import set_conditions
-from pdeopt_fletcher.fem.rewriting import shares_values
+from pdeopt_fletcher.fem.assembly.dofs import set_conditions
 from pdeopt_fletcher.fem.stages.series import Holder, Series, describe, living, values_of
-from pdeopt_fletcher.fem.statement import listed
-from pdeopt_fletcher.fem.validation import state_name
+from pdeopt_fletcher.fem.statement.rewriting import shares_values
+from pdeopt_fletcher.fem.statement.statement import listed
+from pdeopt_fletcher.fem.statement.validation import state_name
 
 
 @dataclass(frozen=True, eq=False)

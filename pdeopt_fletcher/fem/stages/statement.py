@@ -8,12 +8,12 @@ import ufl
 from dolfinx import fem
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.fem import validation
-from pdeopt_fletcher.fem.integrals import Integral, has_integrals
-from pdeopt_fletcher.fem.rewriting import leaves, replace_leaves, shares_values, substitute, terminals
 from pdeopt_fletcher.fem.stages.schedule import Plan, Schedule
 from pdeopt_fletcher.fem.stages.series import Holder, Series
-from pdeopt_fletcher.fem.statement import Given, Statement, listed
+from pdeopt_fletcher.fem.statement import validation
+from pdeopt_fletcher.fem.statement.integrals import Integral, has_integrals
+from pdeopt_fletcher.fem.statement.rewriting import leaves, replace_leaves, shares_values, substitute, terminals
+from pdeopt_fletcher.fem.statement.statement import Given, Statement, listed
 
 
 @dataclass(frozen=True, eq=False)

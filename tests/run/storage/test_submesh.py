@@ -10,7 +10,7 @@ from ufl import TestFunction as Weight
 from ufl import dx, grad, inner
 
 from pdeopt_fletcher import ControlProblem, InputError, box_mesh, solve
-from pdeopt_fletcher.fem.portable import export_fields, restore_fields
+from pdeopt_fletcher.fem.output.portable import export_fields, restore_fields
 
 pytestmark = pytest.mark.ranks
 

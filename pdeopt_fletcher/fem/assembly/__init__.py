@@ -1,0 +1,1 @@
+"""From UFL forms to numbered vectors and matrices."""

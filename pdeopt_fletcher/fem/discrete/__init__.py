@@ -1,0 +1,1 @@
+"""The mathematics of a steady statement on its mesh."""

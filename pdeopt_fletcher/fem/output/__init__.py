@@ -1,0 +1,1 @@
+"""Fields for ParaView, pictures and checkpoints."""

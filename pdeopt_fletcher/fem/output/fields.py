@@ -1,0 +1,81 @@
+"""The fields of a solution: files for ParaView, and panels for a picture."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from dolfinx import fem
+
+from pdeopt_fletcher.core.panel import Panel, Patches
+from pdeopt_fletcher.fem.output.nodal import NodalField
+from pdeopt_fletcher.fem.output.panels import View
+from pdeopt_fletcher.fem.output.vtk import write_vtk
+
+_UNNAMED = "f"  # what DOLFINx calls a Function by default
+
+
+@dataclass(frozen=True)
+class Field:
+    """A Function to write. One of a mixed element is written in parts, with _0, _1, … after its stem and title.
+
+    Attributes:
+        stem: The name of its .pvd file, without a dot.
+        title: Its name inside the file, and on its panel.
+        function: Of any element.
+        kept: The owned dofs that matter, if only some do. Where they are few, the panel shows them alone.
+    """
+
+    stem: str
+    title: str
+    function: fem.Function
+    kept: np.ndarray | None = None
+
+
+def title_of(function: fem.Function, default: str) -> str:
+    """Return the name that the user gave a Function, or else the default."""
+    name = " ".join("".join(letter if letter.isprintable() else " " for letter in function.name).split())
+    return default if name in ("", _UNNAMED) else name
+
+
+def named_fields(
+    stem: str, functions: Sequence[fem.Function | None], kept: Sequence[np.ndarray] | None = None
+) -> list[Field]:
+    """Name the Functions of one role, with their places after the stem if there are several. None is left out."""
+    stems = [stem] if len(functions) == 1 else [f"{stem}{k}" for k in range(len(functions))]
+    return [
+        Field(name, title_of(function, name), function, None if kept is None else kept[k])
+        for k, (name, function) in enumerate(zip(stems, functions, strict=True))
+        if function is not None
+    ]
+
+
+def write_field_list(folder: Path, fields: Sequence[Field]) -> list[Panel | Patches]:
+    """Write one .pvd file for each field, and return the panels of a picture on rank 0. Collective.
+
+    Raises:
+        InputError: On all ranks, if a file could not be written in full.
+    """
+    parts = [part for field in fields for part in parts_of(field)]
+    uses = Counter(part.title for part in parts)
+    views: dict[int, View] = {}
+    panels = []
+    for part in parts:
+        nodal = NodalField.of(part.function)
+        write_vtk(folder / f"{part.stem}.pvd", nodal, part.title)
+        if (mesh := nodal.mesh.ufl_domain().ufl_id()) not in views:
+            views[mesh] = View(nodal.mesh)
+        title = f"|{part.title}|" if nodal.shape else part.title
+        title += f" ({part.stem})" if uses[part.title] > 1 else ""
+        panels.append(views[mesh].panel(nodal, title, part.kept))
+    return [panel for panel in panels if panel]
+
+
+def parts_of(field: Field) -> Iterator[Field]:
+    """Split a field of a mixed element. Collective."""
+    if not field.function.ufl_element().is_mixed:
+        yield field
+        return
+    for k in range(field.function.function_space.num_sub_spaces):
+        yield from parts_of(Field(f"{field.stem}_{k}", f"{field.title}_{k}", field.function.sub(k).collapse()))

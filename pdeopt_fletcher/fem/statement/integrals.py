@@ -1,0 +1,116 @@
+"""Scalars that are smooth functions of integrals."""
+
+import functools
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.utils.stacks import StackDict
+
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.fem.statement.rewriting import Expression, leaves, replace_leaves, terminals
+
+type Scalar = ufl.Form | Expression
+
+
+class Integral(ufl.Constant):
+    """The value of a scalar form, as a leaf of UFL expressions."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        super().__init__(form.integrals()[0].ufl_domain())
+        self.form = form
+
+    def __str__(self) -> str:
+        return f"integral({self.form})"
+
+
+def integral(form: ufl.Form) -> Expression:
+    """Return the value of a scalar form as a UFL scalar, for an objective or a `Constraint`.
+
+    It combines with numbers, Constants, scalar forms and other integrals, through arithmetic and
+    functions such as `ufl.sqrt`: `(integral(u * dx) - 1)**2 + integral(z**2 * dx)`.
+
+    Raises:
+        InputError: If the argument is not a scalar form.
+    """
+    if not isinstance(form, ufl.Form) or form.empty() or terminals(form, ufl.Argument):
+        raise InputError("integral takes a scalar UFL form such as u**2 * dx, with no test or trial function")
+    _let_forms_add_integrals()
+    return Integral(form)
+
+
+def has_integrals(value: object) -> bool:
+    """Tell whether something is a function of integrals."""
+    return isinstance(value, ufl.core.expr.Expr) and bool(leaves(value, Integral))
+
+
+@functools.cache
+def _let_forms_add_integrals() -> None:
+    """Give a meaning to a sum that UFL refuses. Its other sums and differences of forms go through this method."""
+    add = ufl.Form.__add__
+
+    def add_or_integrate(form: ufl.Form, other: Any) -> Any:
+        if not has_integrals(other):
+            return add(form, other)
+        return other if form.empty() else integral(form) + other
+
+    ufl.Form.__add__ = add_or_integrate  # type: ignore[method-assign, assignment]
+
+
+class Outer:
+    """A function of some integrals, and its derivatives in them. Where one is undefined, it is NaN.
+
+    Attributes:
+        used: The indices of the integrals in it.
+        nonlinear: Those of them in which its derivative is not constant.
+        quadratic: Whether its second derivatives are constant.
+    """
+
+    def __init__(self, expression: Expression, integrals: Sequence[Integral]) -> None:
+        self._integrals, self._constants = list(integrals), leaves(expression, fem.Constant)
+        present = set(leaves(expression, Integral))
+        self.used = [k for k, leaf in enumerate(integrals) if leaf in present]
+        variables = {k: ufl.variable(integrals[k]) for k in self.used}
+        marked = replace_leaves(expression, {integrals[k]: variable for k, variable in variables.items()})
+        self._value = expand_derivatives(expression)
+        self._first = {k: expand_derivatives(ufl.diff(marked, variable)) for k, variable in variables.items()}
+        self.nonlinear = [k for k in self.used if has_integrals(self._first[k])]
+        self._second = {
+            (k, j): expand_derivatives(ufl.diff(ufl.diff(marked, variables[k]), variables[j]))
+            for k in self.nonlinear
+            for j in self.nonlinear
+            if j <= k
+        }
+        self.quadratic = not any(map(has_integrals, self._second.values()))
+
+    def value(self, values: np.ndarray) -> float:
+        """Evaluate it, given the values of all integrals."""
+        return self._evaluate(self._value, values)
+
+    def gradient(self, values: np.ndarray) -> np.ndarray:
+        """Return its first derivatives."""
+        gradient = np.zeros(values.size)
+        gradient[self.used] = [self._evaluate(self._first[k], values) for k in self.used]
+        return gradient
+
+    def hessian(self, values: np.ndarray) -> np.ndarray:
+        """Return its second derivatives."""
+        hessian = np.zeros((values.size, values.size))
+        for (k, j), entry in self._second.items():
+            hessian[k, j] = hessian[j, k] = self._evaluate(entry, values)
+        return hessian
+
+    def _evaluate(self, expression: Expression, values: np.ndarray) -> float:
+        known: dict[Expression, Any] = dict(zip(self._integrals, values.tolist(), strict=True))
+        known |= {constant: constant.value.tolist() for constant in self._constants}
+        try:
+            with warnings.catch_warnings(action="ignore"):  # UFL warns before it raises
+                value = expression.evaluate((), known, (), StackDict())
+        except (ArithmeticError, ValueError, TypeError):
+            return math.nan
+        return math.nan if isinstance(value, complex) else float(value)

@@ -1,0 +1,202 @@
+"""Clear errors for the usual slips in stating a problem."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import cpp, default_scalar_type, fem
+from dolfinx.fem.forms import get_integration_domains
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.parallel import anywhere
+from pdeopt_fletcher.fem.statement.integrals import Integral
+from pdeopt_fletcher.fem.statement.rewriting import shares_values, terminals
+
+UNNAMED = "f"  # DOLFINx's name for a Function that was given none
+
+
+def require_real_scalars() -> None:
+    """Refuse a stack that is not built for real double precision."""
+    for scalar in (np.dtype(PETSc.ScalarType), np.dtype(default_scalar_type)):
+        if scalar != np.float64:
+            kind = "complex" if scalar.kind == "c" else "single-precision"
+            raise InputError(
+                f"PETSc is built with {kind} scalars ({scalar}), and optimisation needs real double "
+                "precision: use a real build of PETSc and DOLFINx"
+            )
+
+
+def control_name(controls: Sequence[Any], index: int) -> str:
+    """Name a control for a message."""
+    name = getattr(controls[index], "name", UNNAMED)
+    if name != UNNAMED:
+        return f"the control '{name}'"
+    return "the control" if len(controls) == 1 else f"control {index}"
+
+
+def state_name(states: Sequence[fem.Function], index: int) -> str:
+    """Name a state for a message."""
+    name = states[index].name
+    return f"state {index}" if name == UNNAMED and len(states) > 1 else f"the state '{name}'"
+
+
+def check_states(states: Sequence[Any]) -> None:
+    """Check that the states are distinct, whole and real Functions on one mesh."""
+    for index, state in enumerate(states or [None]):
+        if not isinstance(state, fem.Function):
+            raise InputError(f"the state must be a dolfinx.fem.Function or a list of them, not {type(state).__name__}")
+        name = state_name(states, index)
+        _check_unknown(state, name)
+        if state.function_space.mesh is not states[0].function_space.mesh:
+            raise InputError(f"{name} lives on another mesh than the first state: all must share one")
+        if any(shares_values(other, state) for other in states[:index]):
+            raise InputError(f"{name} is given twice")
+
+
+def check_controls(controls: Sequence[object], states: Sequence[fem.Function]) -> None:
+    """Check that the controls are distinct Constants or whole Functions on the state's mesh."""
+    if not controls:
+        raise InputError("the problem has no control")
+    for index, control in enumerate(controls):
+        if not isinstance(control, fem.Function | fem.Constant):
+            raise InputError(f"a control must be a dolfinx.fem.Function or Constant, not {type(control).__name__}")
+        name = control_name(controls, index)
+        if isinstance(control, fem.Function) and control.function_space.mesh is not states[0].function_space.mesh:
+            raise InputError(
+                f"{name} lives on another mesh than the state; "
+                "define it on the same mesh and integrate it over a tagged region or boundary"
+            )
+        _check_unknown(control, name)
+        if any(shares_values(other, control) for other in (*states, *controls[:index])):
+            raise InputError(f"{name} is given twice among the state and the controls")
+
+
+def _check_unknown(unknown: fem.Function | fem.Constant, name: str) -> None:
+    if isinstance(unknown, fem.Function) and len(unknown.function_space.component()):
+        raise InputError(f"{name} is a view of part of a Function: pass the whole Function")
+    if unknown.dtype != np.float64:
+        raise InputError(f"{name} holds {unknown.dtype}, and must hold real float64 values")
+
+
+def check_functional(form: object, name: str) -> None:
+    """Check that a form is a scalar."""
+    if not isinstance(form, ufl.Form) or form.empty():
+        raise InputError(f"{name} must be a scalar UFL form such as u**2 * dx, not {kind_of(form)}")
+    if terminals(form, ufl.Argument):
+        raise InputError(f"{name} is not scalar: it contains a test or trial function")
+
+
+def check_data(form: ufl.Form, mesh: Mesh, name: str) -> None:
+    """Check that all in a form has real double-precision values, and lives on the state's mesh."""
+    domain = mesh.ufl_domain()
+    for leaf in terminals(form):
+        if isinstance(leaf, ufl.classes.ComplexValue):
+            raise InputError(
+                f"{name} contains the complex number {leaf}, and optimisation needs real forms: "
+                "write the real and imaginary parts as two components"
+            )
+        if isinstance(leaf, ufl.classes.GeometricQuantity) and ufl.domain.extract_unique_domain(leaf) != domain:
+            raise InputError(f"{name} contains a {type(leaf).__name__} of another mesh than the state's")
+        if isinstance(leaf, Integral):
+            raise InputError(
+                f"{name} has an integral(...) inside a form. To multiply the two, wrap that form in integral too; "
+                "to use the value under an integral sign, make it a state on a real element, with its own equation"
+            )
+        if not isinstance(leaf, ufl.Coefficient | ufl.Constant):
+            continue
+        if not isinstance(leaf, fem.Function | fem.Constant):
+            raise InputError(f"{name} contains a ufl.{type(leaf).__name__}, which has no values: use dolfinx.fem's")
+        what = f"the Function '{leaf.name}'" if isinstance(leaf, fem.Function) else f"the Constant {leaf.value}"
+        if leaf.dtype != np.float64:
+            raise InputError(f"{what} in {name} holds {leaf.dtype}: create it from real float64 values")
+        if isinstance(leaf, fem.Function) and leaf.function_space.ufl_domain() != domain:
+            raise InputError(
+                f"{what} in {name} lives on another mesh than the state. Interpolate it into a Function on the "
+                "state's mesh, with interpolate_nonmatching and fem.create_interpolation_data, and use that"
+            )
+    if any(term.ufl_domain() != domain for term in form.integrals()):
+        raise InputError(f"{name} integrates over another mesh than the state's: check the domain of its measures")
+
+
+def sort_conditions(bcs: Sequence[object], states: Sequence[fem.Function]) -> list[list[fem.DirichletBC]]:
+    """Check that each Dirichlet condition fixes some of one state, and return those of each. Collective."""
+    comm = states[0].function_space.mesh.comm
+    conditions: list[list[fem.DirichletBC]] = [[] for _ in states]
+    for index, bc in enumerate(bcs):
+        if not isinstance(bc, fem.DirichletBC):
+            raise InputError(f"bcs must hold the results of dolfinx.fem.dirichletbc, not {type(bc).__name__}")
+        name, dofs = f"Dirichlet condition {index}", bc.dof_indices()[0]
+        space = getattr(bc.function_space, "_cpp_object", bc.function_space)
+        owners = [k for k, state in enumerate(states) if state.function_space._cpp_object.contains(space)]
+        if not owners:
+            raise InputError(
+                f"{name} is not on the state's space or one of its subspaces. For a value from another space Z, "
+                "locate the dofs in the pair (V, Z), and pass V to dirichletbc"
+            )
+        if len(owners) > 1:
+            raise InputError(f"{name} is on a space that several states share: give each its own, with V.clone()")
+        state = states[owners[0]]
+        conditions[owners[0]].append(bc)
+        if not isinstance(bc._cpp_object, cpp.fem.DirichletBC_float64):
+            raise InputError(f"the value of {name} is complex or in single precision: use real float64 values")
+        if not anywhere(comm, dofs.size > 0):
+            raise InputError(f"{name} selects no dofs: check its tag or its marker")
+        if anywhere(comm, ((dofs < 0) | (dofs >= state.x.array.size)).any()):
+            raise InputError(f"{name} has dofs that the state's space lacks: locate them in that space")
+        sources = [other for other in states if shares_values(bc.g, other)]
+        if sources and (sources[0] is not state or anywhere(comm, _moves_values(bc, state))):
+            raise InputError(
+                f"{name} takes its value from another part of the state, but Dirichlet values are fixed data: "
+                "tie the two parts by a term in the residual, or pass a copy"
+            )
+    return conditions
+
+
+def _moves_values(bc: fem.DirichletBC, state: fem.Function) -> bool:
+    """Tell whether a condition whose value is the state does more than keep some dofs as they are."""
+    values, labels = state.x.array.copy(), np.arange(state.x.array.size, dtype=float)
+    state.x.array[:] = labels
+    bc.set(labels)
+    moved = not np.array_equal(labels, state.x.array)
+    state.x.array[:] = values
+    return moved
+
+
+def check_tags(comm: MPI.Intracomm, form: ufl.Form, name: str) -> None:
+    """Check that every tag a form integrates over marks something, on some rank. Collective."""
+    for kind in dict.fromkeys(term.integral_type() for term in form.integrals()):
+        terms = form.integrals_by_type(kind)
+        ids = {tag for term in terms for tag in np.atleast_1d(term.subdomain_id()).tolist()}
+        wanted = sorted(tag for tag in ids if not isinstance(tag, str))
+        if not wanted:
+            continue
+        what = kind.replace("_", " ")
+        sources = list(
+            {id(t.subdomain_data()): t.subdomain_data() for t in terms if t.subdomain_data() is not None}.values()
+        )
+        if not sources:
+            raise InputError(f"{name} integrates over {what} tag {wanted[0]}, but its measure has no subdomain_data")
+        if len(sources) > 1:
+            raise InputError(f"the {what} integrals of {name} must all use the same subdomain_data")
+        (tags,) = sources
+        known = {tag for tag, _ in tags} if isinstance(tags, list) else set(np.unique(tags.values).tolist())
+        candidates = sorted(set().union(*comm.allgather(known)))
+        domains = get_integration_domains(getattr(fem.IntegralType, kind), tags, candidates)
+        existing = sorted(set().union(*comm.allgather({tag for tag, entities in domains if len(entities)})))
+        for tag in wanted:
+            if tag not in existing:
+                listed = ", ".join(map(str, existing)) or "none"
+                raise InputError(f"{name} integrates over {what} tag {tag}, which is empty; existing tags: {listed}")
+
+
+def kind_of(value: object) -> str:
+    """Say what was given in place of a form."""
+    if isinstance(value, fem.Form):
+        return "a compiled one: pass it as it was before fem.form"
+    if isinstance(value, ufl.core.expr.Expr):
+        return "an expression with no measure"
+    return "an empty form" if isinstance(value, ufl.Form) else type(value).__name__
