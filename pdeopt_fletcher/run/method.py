@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from mpi4py import MPI
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.model import VARIABLES, Counts, Problem, Structure
@@ -44,6 +45,13 @@ from pdeopt_fletcher.run.parts import create_points
 from pdeopt_fletcher.subproblem.region import Region
 
 
+def needs_barrier(comm: MPI.Intracomm, structure: Structure) -> bool:
+    """Tell whether a problem has inequalities other than bounds on its controls. Collective."""
+    m = structure.constraints
+    on_state = any(side is not None and np.isfinite(side[:m]).any() for side in (structure.lower, structure.upper))
+    return anywhere(comm, on_state) or structure.limits is not None
+
+
 class Methods:
     """Makes the trust regions that completed options describe, on one pair of points. Its methods are collective."""
 
@@ -59,9 +67,7 @@ class Methods:
         self._workspace, self._structure, self._options, self._must_stop = workspace, structure, options, must_stop
         self._split = options.step == "split"
         self._balanced = self._split and options.metric == "l2"
-        m = structure.constraints
-        on_state = any(side is not None and np.isfinite(side[:m]).any() for side in (structure.lower, structure.upper))
-        self._needs_barrier = anywhere(workspace.comm, on_state) or structure.limits is not None
+        self._needs_barrier = needs_barrier(workspace.comm, structure)
         if self._needs_barrier and (options.paper or not self._split):
             raise InputError("constraints and bounds on the state need the split step, without paper")
         self._points = create_points(workspace, problem, structure, options, counts, copies=2)

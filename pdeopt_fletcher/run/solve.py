@@ -16,6 +16,7 @@ from pdeopt_fletcher.core.workspace import Workspace, petsc_options
 from pdeopt_fletcher.penalty.threshold import threshold
 from pdeopt_fletcher.run.interruption import Interruption
 from pdeopt_fletcher.run.loop import Run
+from pdeopt_fletcher.run.method import needs_barrier
 from pdeopt_fletcher.run.options import Options
 from pdeopt_fletcher.run.parts import create_points, needs_of
 from pdeopt_fletcher.run.protocol import UserProblem
@@ -104,6 +105,8 @@ def estimate_threshold(problem: UserProblem, *, metric: str | None = None, tol: 
     """
     wanted = Options(metric=metric, tol=tol, eta=1e-10, step="full")
     with _session(problem, wanted) as (workspace, structure, options):
+        if needs_barrier(workspace.comm, structure):
+            raise InputError("the threshold is not estimated for a problem with constraints or bounds on the state")
         (point,) = create_points(workspace, problem, structure, options, Counts(), copies=1)
         point.x.array[:] = structure.start
         try:

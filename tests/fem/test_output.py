@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 from support import WORLD
 
 from pdeopt_fletcher import InputError, box_mesh
-from pdeopt_fletcher.fem import panels as sampling
+from pdeopt_fletcher.fem.output import panels as sampling
 from pdeopt_fletcher.fem.output import vtk
 from pdeopt_fletcher.fem.output.fields import Field, named_fields, write_field_list
 from pdeopt_fletcher.run.storage import picture

@@ -7,7 +7,7 @@ from dolfinx import fem
 from support import assemble_problem, built_in, extremes, integrate, square
 from ufl import dx
 
-from pdeopt_fletcher import Constraint, InputError, Status, solve
+from pdeopt_fletcher import Constraint, InputError, Status, estimate_threshold, solve
 
 pytestmark = pytest.mark.ranks
 
@@ -133,6 +133,21 @@ def test_an_unbounded_objective_is_named():
 def test_the_full_step_refuses_inequalities(options):
     with pytest.raises(InputError, match="split step"):
         solve(built_in("state-limit", cells=4), **options)
+
+
+def test_the_threshold_is_refused():
+    with pytest.raises(InputError, match="threshold"):
+        estimate_threshold(built_in("state-limit", cells=4))
+
+
+def test_a_huge_finite_bound_elsewhere_hides_no_violation():
+    problem = built_in("state-limit", cells=12)
+    limit = fem.Function(problem.state.function_space)
+    limit.interpolate(lambda x: np.where(x[0] < 0.1, 1e20, 0.6))
+    expected = solve(problem).objective
+    problem.state_bounds = (None, limit)
+    assert solve(problem).objective == pytest.approx(expected, rel=1e-7)
+    assert extremes(problem.state)[1] <= 0.6 + 1e-7
 
 
 def weakly_bounded():

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import EvaluationError
-from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
+from pdeopt_fletcher.core.parallel import anywhere, maxima, sum_array, sums
 from pdeopt_fletcher.optimize.acceptance.correction import Correction
 from pdeopt_fletcher.optimize.acceptance.radius import ACCEPT
 from pdeopt_fletcher.optimize.acceptance.referee import Referee, Verdict
@@ -33,23 +33,17 @@ class InteriorJudge(StateJudge):
         """Return the largest violation of each kind of side, over the size of its terms."""
         barrier = self._barriers[point]
         sides, a = barrier.sides, barrier.distances
-        excess, sizes = np.where(sides.inequality, -a, np.abs(a)), np.abs(sides.values) + np.abs(a)
+        terms = np.empty(0)
         if sides.limits:
-            terms = sums(sides.comm, *(np.abs(point.state_derivatives.limit_gradients) @ np.abs(point.x.array_r)))
-            sizes[sides.rows] += np.array(terms)[sides.owners]
-        largest = maxima(
-            sides.comm, *(values[kind].max(initial=0) for values in (excess, sizes) for kind in sides.kinds)
-        )
-        count = len(sides.kinds)
-        # A quantity that ends at zero has no size of its own.
-        names = [f"size_{kind}" for kind in range(count)]
-        self.scales |= {
-            name: max(self.scales.get(name, 0), size) for name, size in zip(names, largest[count:], strict=True)
-        }
-        return [
-            worst and worst / max(size, 1e-6 * self.scales[name])
-            for worst, size, name in zip(largest[:count], largest[count:], names, strict=True)
-        ]
+            terms = sum_array(sides.comm, np.abs(point.state_derivatives.limit_gradients) @ np.abs(point.x.array_r))
+        quantities = np.abs(sides.pick(point.x.array_r, terms))
+        sizes = np.abs(sides.values) + np.abs(a + sides.signs * sides.values)
+        for index, largest in enumerate(maxima(sides.comm, *(quantities[kind].max(initial=0) for kind in sides.kinds))):
+            # A quantity that ends at zero has no size of its own.
+            ever = self.scales[f"size_{index}"] = max(self.scales.get(f"size_{index}", 0), largest)
+            sizes[sides.kinds[index]] += max(largest, 1e-6 * ever)
+        excess = np.divide(np.where(sides.inequality, -a, np.abs(a)), sizes, out=np.zeros(a.size), where=sizes > 0)
+        return maxima(sides.comm, *(excess[kind].max(initial=0) for kind in sides.kinds))
 
     def measure(self, point: PenaltyPoint) -> GainMeasures:
         barrier = self._barriers[point]
@@ -100,7 +94,7 @@ class InteriorReferee(Referee):
             self._tighten(current, trial, max(predicted, noise))
             error = self._model_error(current, trial)
             actual = predicted - math.copysign(max(abs(error) - noise, 0), error)
-            uphill = self._step.slack_decrease - error < -UPHILL * self._barriers[current].gap - noise
+            uphill = self._step.barrier_decrease - error < -UPHILL * self._barriers[current].gap - noise
             if actual < ACCEPT * predicted or (uphill and error > noise):
                 return Verdict(min(actual, 0), 0.0, idle=predicted <= noise)
             trial.differentiate()

@@ -26,11 +26,11 @@ _FASTEST = 1e-4  # the least factor on the gap
 _HOLD = 30.0  # the least gap, over the gain that the damping holds back
 _TRUSTED = 0.2  # a predictor that gets so far has a second-order term of some worth
 _LANDINGS = 2  # tries, as a landing disturbs an ill-conditioned problem
-_RELIEF = 1.4
-_MOST_RAISES = 60
-_ATTEMPTS = 5
+_ATTEMPTS = 5  # at a step that is not uphill
 UPHILL = 0.3  # of the gap: by how much the barrier function may rise
 _UP, _DOWN = 2.0, 4.0  # factors on δ
+_RELIEF = 1.4  # the factor by which it falls after a poor step, and by which that factor then grows
+_MOST_RAISES = 60
 
 
 class InteriorStep:
@@ -38,7 +38,8 @@ class InteriorStep:
 
     Attributes:
         model_change: After `propose`, the change of φ that the model predicts, for fixed λ.
-        expected: And the a that it predicts.
+        expected: The a that it predicts.
+        barrier_decrease: The decrease of φ with the logarithmic barrier that it predicts, round-off allowed for.
     """
 
     def __init__(
@@ -51,9 +52,9 @@ class InteriorStep:
     ) -> None:
         self._comm, self._sides, self.system, self._barriers = workspace.comm, sides, system, barriers
         self.scales = tangent.scales
-        self.scales |= {"landings": 0.0, "rejected": 0.0, "relief": _DOWN}
-        self.scales["longest"] = 1.0  # the fraction of a step that may be taken
-        # Even so small a move would upset an active bound on the state, or a limit.
+        # "longest" is the fraction of a step that may be taken.
+        self.scales |= {"longest": 1.0, "landings": 0.0, "rejected": 0.0, "relief": _DOWN}
+        # Even the small move onto a bound would upset an active bound on the state, or a limit.
         self._may_land = not anywhere(self._comm, not sides.on_control.all())
         self.target = workspace.vector(CONSTRAINTS)
         self._move, self._curved = workspace.vectors(VARIABLES, 2)
@@ -81,7 +82,7 @@ class InteriorStep:
             direction = self._convexified(point, measures, damping, second_order=not attempt)
             decrease = self._take(point, direction, longest, measures, out)
             # A corrector or a projection can turn a direction uphill, which shows without a solve of the PDE.
-            if self.slack_decrease >= -UPHILL * self._barriers[point].gap:
+            if self.barrier_decrease >= -UPHILL * self._barriers[point].gap:
                 break
             damping, longest = _DOWN * self._damping, longest / 2 if attempt else longest
         return Proposal(decrease, -2 * decrease, math.sqrt(self._square), self.system.products - before)
@@ -113,7 +114,7 @@ class InteriorStep:
         prices = 2 * np.maximum(np.abs(barrier.multipliers), np.abs(barrier.multipliers + direction.multipliers))
         restored = primal * prices * np.abs(barrier.distances - barrier.slacks)
         (sides_share,) = sides.sums(self._mu * sides.weights * growth + restored - barrier.multipliers * change)
-        self.slack_decrease = sides_share - self.model_change + abs(normal) + measures.noise + noise_level(point)
+        self.barrier_decrease = sides_share - self.model_change + abs(normal) + measures.noise + noise_level(point)
         return direction.energy * primal * (1 - primal / 2) + abs(normal)
 
     def _convexified(
@@ -161,10 +162,8 @@ class InteriorStep:
         least = _KEEP * old.multipliers
         gap = min(sides.sums(slacks * np.maximum(multipliers, least))[0], old.gap)
         least = np.maximum(least, _CENTRALITY * gap / (sides.total_weight or 1.0) * sides.weights / slacks)
-        new.planned_slacks, new.multipliers = (
-            slacks,
-            np.where(sides.inequality, np.maximum(multipliers, least), multipliers),
-        )
+        new.planned_slacks = slacks
+        new.multipliers = np.where(sides.inequality, np.maximum(multipliers, least), multipliers)
         # At the end, a control whose slack falls much faster than its multiplier goes onto its bound.
         vanishing = (slacks * old.multipliers < 0.3 * old.slacks * new.multipliers) | (old.distances <= 0)
         landing = self._may_land and gap <= allowance and self.scales["landings"] < _LANDINGS

@@ -1,11 +1,11 @@
 """The loop of a run whose steps are projected onto the bounds of its controls."""
 
 from pdeopt_fletcher.linalg.feedback.loop import Mode
-from pdeopt_fletcher.optimize.plant.pde import SLOW, PdePlant
+from pdeopt_fletcher.optimize.plant.pde import PdePlant
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 
 _STRONG = 300  # a gain from which CG in the open loop would cost more than the steps of a barrier
-_SLOW = 100  # products of one step that show the same
+_SLOWER = 5  # times the products that close the loop without bounds show the same
 
 
 class LoopNeeded(Exception):
@@ -26,4 +26,4 @@ class BoxedPlant(PdePlant):
         return super()._is_promising(point) and point.loop.strength(Mode.MATCHED) > _STRONG
 
     def _is_faster(self, point: PenaltyPoint, products: int) -> bool:
-        return super()._is_faster(point, products * SLOW // _SLOW)
+        return super()._is_faster(point, products // _SLOWER)
