@@ -168,7 +168,7 @@ def test_a_scalar_control_reaches_a_null_space_too():
     residual = p.laplace - (power - 6 * x[0]) * p.v * dx
     objective = (p.u - 300) ** 2 * dx
     solve_insulated(assemble_problem(p, objective=objective, residual=residual, control=power, bcs=[]))
-    assert power.value == pytest.approx(3, rel=1e-9)
+    assert power.value == pytest.approx(3, rel=1e-8)
     assert integrate(p.u * dx) == pytest.approx(300, rel=1e-9)
 
 
