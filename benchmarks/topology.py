@@ -16,6 +16,7 @@ from pdeopt_fletcher.cli.loading import ProblemFile
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
 
 PROBLEMS = {"cantilever": "cantilever", "heat-sink": str(Path(__file__).with_name("problems") / "heat_sink.py")}
+_BUDGET = 150  # iterations
 _FEASIBLE = 1e-6  # of the volume: an iterate that is further off does not count
 
 
@@ -126,6 +127,8 @@ def measure(solver: str, problem: ControlProblem, most: int) -> str:
     else:
         result = solve(problem)
         value, work = result.objective, f"{result.iterations} iterations, {result.status.value}"
+        if result.iterations > _BUDGET:
+            work += f"; {result.history[_BUDGET].objective:.5g} after {_BUDGET}"
     return f"{value:.5g} | {work} | {time.perf_counter() - began:.0f}"
 
 
