@@ -65,6 +65,7 @@ def test_every_way_to_write_it_equals_a_mixed_element(reference, style):
 
 
 @pytest.mark.many_ranks
+@pytest.mark.many_solves
 def test_results_and_checkpoints_follow(reference, shared_path):
     first = solve(ControlProblem(**chain().arguments), output=shared_path, max_iterations=0)
     c = chain()

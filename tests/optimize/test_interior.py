@@ -23,6 +23,7 @@ def test_work_under_a_state_bound_hardly_grows_with_the_mesh():
 
 @pytest.mark.many_ranks
 @pytest.mark.parametrize("options", [{}, {"operators": "action"}, {"state_solver": "multigrid"}], ids=str)
+@pytest.mark.many_solves
 def test_a_state_bound_has_its_multiplier(options):
     """It is the derivative of the optimum in the bound."""
     problem = built_in("state-limit", cells=6)

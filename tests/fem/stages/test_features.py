@@ -45,6 +45,7 @@ def replayed(p, problem, data):
 
 
 @pytest.mark.many_ranks
+@pytest.mark.many_solves
 def test_every_way_in_which_a_control_can_act_has_the_right_derivatives():
     p = rod()
     readings = np.array([[0.5, np.nan], [np.nan, np.nan], [0.7, 0.1], [np.nan, 0.3]])
@@ -239,6 +240,7 @@ def test_a_start_from_fewer_steps_and_cells():
 
 
 @pytest.mark.many_ranks
+@pytest.mark.many_solves
 def test_a_checkpoint_resumes_and_the_output_plays(shared_path):
     whole = solve(curved(rod()))
     solve(curved(rod()), max_iterations=2, output=shared_path)
