@@ -4,7 +4,7 @@ import errno
 import resource
 from typing import Any
 
-_PETSC_ERR_MEM = 55
+PETSC_ERR_MEM = 55
 
 
 class InputError(ValueError):
@@ -34,7 +34,7 @@ def memory_shortage(error: BaseException) -> str | None:
     if not (
         isinstance(error, MemoryError)
         or getattr(error, "errno", None) == errno.ENOMEM
-        or getattr(error, "ierr", None) == _PETSC_ERR_MEM
+        or getattr(error, "ierr", None) == PETSC_ERR_MEM
         or (isinstance(error, RuntimeError) and "bad_alloc" in str(error))
         or (isinstance(error, ImportError) and "failed to map segment" in str(error))
     ):

@@ -11,8 +11,8 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.parallel import anywhere, maxima, sum_array
-from pdeopt_fletcher.fem.assembly.dofs import owned_size
+from pdeopt_fletcher.core.parallel import anywhere, maxima
+from pdeopt_fletcher.fem.assembly.dofs import real_values
 from pdeopt_fletcher.fem.control_problem import ControlProblem
 from pdeopt_fletcher.fem.stages.problems import StagedProblem, TransientProblem
 from pdeopt_fletcher.fem.statement.statement import Control, listed
@@ -111,9 +111,7 @@ def _is_global(field: Control) -> bool:
 def _numbers(field: Control) -> np.ndarray:
     if isinstance(field, fem.Constant):
         return np.array(field.value, dtype=float).ravel()
-    values, owned = np.zeros(math.prod(field.ufl_shape)), owned_size(field.function_space)
-    values[:owned] = field.x.array[:owned]
-    return sum_array(field.function_space.mesh.comm, values)
+    return real_values(field)
 
 
 def _locate(space: fem.FunctionSpace, given: fem.FunctionSpace) -> tuple[np.ndarray, object, np.ndarray]:

@@ -51,6 +51,11 @@ def merged(forms: Sequence[ufl.Form]) -> list[ufl.Form]:
     return sums
 
 
+def weighted_by(residual: Sequence[ufl.Form], multipliers: Sequence[fem.Function]) -> list[ufl.Form]:
+    """Return the terms of yᵀc: each state's equations, with its multiplier for the test function."""
+    return merged([ufl.replace(row, {row.arguments()[0]: y}) for row, y in zip(residual, multipliers, strict=True)])
+
+
 def compile_form(comm: MPI.Intracomm, form: ufl.Form, name: str, *, diagonal: bool = False) -> fem.Form | None:
     """Compile a form, or its diagonal; None stands for the empty form. Collective."""
     if form.empty():

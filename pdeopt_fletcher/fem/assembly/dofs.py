@@ -1,11 +1,13 @@
 """The map between DOLFINx Functions and the solver's vectors, which leave out fixed dofs."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem, la
 from mpi4py import MPI
 
+from pdeopt_fletcher.core.parallel import sum_array
 from pdeopt_fletcher.fem.assembly.batches import BatchedTerm
 
 type VectorForm = Sequence[Sequence[fem.Form | BatchedTerm]]  # for each space, the terms of a linear form on it
@@ -98,3 +100,10 @@ def cell_dofs(space: fem.FunctionSpace) -> np.ndarray:
     width = space.dofmap.bs
     unrolled = blocks[:, :, None] * width + np.arange(width, dtype=blocks.dtype)
     return unrolled.reshape(len(blocks), blocks.shape[1] * width)
+
+
+def real_values(function: fem.Function) -> np.ndarray:
+    """Return on all ranks the numbers of a Function on a real element, which one rank owns. Collective."""
+    values, owned = np.zeros(math.prod(function.ufl_shape)), owned_size(function.function_space)
+    values[:owned] = function.x.array[:owned]
+    return sum_array(function.function_space.mesh.comm, values)

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from pdeopt_fletcher.core.model import Needs
 from pdeopt_fletcher.fem.assembly.batches import BatchedTerm, Cells
-from pdeopt_fletcher.fem.assembly.compilation import add, compile_form, derive, merged
+from pdeopt_fletcher.fem.assembly.compilation import add, compile_form, derive, merged, weighted_by
 from pdeopt_fletcher.fem.assembly.dofs import VectorForm
 
 type Fields = Sequence[fem.Function]
@@ -98,9 +98,7 @@ class Forms:
         self.direction = [fem.Function(field.function_space) for field in self.fields]
         self.weights = [fem.Constant(mesh, 0.0) for _ in integrals]
         self._varying = {self.weights[k] for k in varying}
-        self.weighted_residual = merged(
-            [ufl.replace(row, {row.arguments()[0]: y}) for row, y in zip(residual, self.multipliers, strict=True)]
-        )
+        self.weighted_residual = weighted_by(residual, self.multipliers)
         weighted = [weight * form for weight, form in zip(self.weights, integrals, strict=True)]
         self._objective_gradient = self._gradient([objective, *weighted])
         self._adjoint = self._gradient(self.weighted_residual)

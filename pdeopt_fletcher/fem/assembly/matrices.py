@@ -12,8 +12,24 @@ from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS
 from pdeopt_fletcher.core.profiling import ASSEMBLY
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.fem.assembly.batches import BatchedTerm, CellPattern
+from pdeopt_fletcher.fem.assembly.dofs import Numbering
 from pdeopt_fletcher.fem.assembly.forms import Block, MatrixForm
 from pdeopt_fletcher.fem.assembly.unknowns import Unknowns
+
+
+def matrix_without_pattern(workspace: Workspace, sizes: Sequence[tuple[int, int]]) -> PETSc.Mat:
+    """Return a sparse matrix whose first assembly finds its pattern. Collective."""
+    matrix = workspace.own(PETSc.Mat().create(comm=workspace.comm))
+    matrix.setSizes(sizes)
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setUp()
+    return matrix
+
+
+def pad_diagonal(matrix: PETSc.Mat, rows: Numbering) -> None:
+    """Add zeros to the diagonal, where factorisations need entries."""
+    offsets = np.arange(rows.size + 1, dtype=PETSc.IntType)
+    matrix.setValuesCSR(offsets, rows.first + offsets[:-1], np.zeros(rows.size), addv=True)
 
 
 class Assembler:
@@ -47,11 +63,8 @@ class Assembler:
             return self._constants[id(form)]
         sizes = [self._workspace.sizes(CONTROLS if side else CONSTRAINTS) for side in form.on_controls]
         with ASSEMBLY:
-            if self._has_ties(form):  # the first assembly finds the pattern
-                matrix = self._workspace.own(PETSc.Mat().create(comm=self._workspace.comm))
-                matrix.setSizes(sizes)
-                matrix.setType(PETSc.Mat.Type.AIJ)
-                matrix.setUp()
+            if self._has_ties(form):
+                matrix = matrix_without_pattern(self._workspace, sizes)
             else:
                 nonzeros = self._nonzeros(form)
                 matrix = self._workspace.own(PETSc.Mat().createAIJ(sizes, nnz=nonzeros, comm=self._workspace.comm))
@@ -100,9 +113,7 @@ class Assembler:
         if matrix.isAssembled():
             matrix.zeroEntries()
         elif self._pads_diagonal(form):
-            states = self._numbering[False]
-            offsets = np.arange(states.size + 1, dtype=PETSc.IntType)
-            matrix.setValuesCSR(offsets, states.first + offsets[:-1], np.zeros(states.size), addv=True)
+            pad_diagonal(matrix, self._numbering[False])
 
     def _add(self, matrix: PETSc.Mat, form: MatrixForm, *, constant: bool) -> None:
         """Add the compiled terms that never change, or all the other terms."""
@@ -132,7 +143,7 @@ class Assembler:
         return any(on_controls and field < self._state_count for on_controls, field in ends)
 
     def _pads_diagonal(self, form: MatrixForm) -> bool:
-        """Tell whether a block may be missing from the diagonal, where factorisations need entries."""
+        """Tell whether a block may be missing from the diagonal."""
         return self._state_count > 1 and not any(form.on_controls)
 
     def _nonzeros(self, form: MatrixForm) -> tuple[np.ndarray | int, ...]:

@@ -12,8 +12,7 @@ from pdeopt_fletcher.core.panel import Panel, Patches
 from pdeopt_fletcher.fem.output.nodal import NodalField
 from pdeopt_fletcher.fem.output.panels import View
 from pdeopt_fletcher.fem.output.vtk import write_vtk
-
-_UNNAMED = "f"  # what DOLFINx calls a Function by default
+from pdeopt_fletcher.fem.statement.validation import UNNAMED
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Field:
 def title_of(function: fem.Function, default: str) -> str:
     """Return the name that the user gave a Function, or else the default."""
     name = " ".join("".join(letter if letter.isprintable() else " " for letter in function.name).split())
-    return default if name in ("", _UNNAMED) else name
+    return default if name in ("", UNNAMED) else name
 
 
 def named_fields(

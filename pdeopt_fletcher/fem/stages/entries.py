@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
-from pdeopt_fletcher.core.parallel import sum_array
-from pdeopt_fletcher.fem.assembly.dofs import owned_size
+from pdeopt_fletcher.fem.assembly.dofs import real_values
 from pdeopt_fletcher.fem.stages.discrete import StagedDiscretization
 from pdeopt_fletcher.fem.stages.layout import Group
 from pdeopt_fletcher.fem.stages.series import values_of
@@ -41,9 +40,7 @@ def write_solution(problem: StagedDiscretization, x: np.ndarray, states: Traject
         for k, series in statement.series.items():
             control, target = statement.controls[k], values_of(series[stage])
             if isinstance(series.f, fem.Constant):
-                values, owned = np.zeros(target.size), owned_size(control.function_space)
-                values[:owned] = control.x.array[:owned]
-                target[...] = sum_array(problem.comm, values).reshape(target.shape)
+                target[...] = real_values(control).reshape(target.shape)
             else:
                 target[:] = control.x.array
     statement.write_constants()

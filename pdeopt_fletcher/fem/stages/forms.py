@@ -8,7 +8,7 @@ from functools import cached_property
 import ufl
 from dolfinx import fem
 
-from pdeopt_fletcher.fem.assembly.compilation import add, compile_form, derive, merged
+from pdeopt_fletcher.fem.assembly.compilation import add, compile_form, derive, merged, weighted_by
 from pdeopt_fletcher.fem.stages.layout import Group, Layout, Port
 
 type Rows = dict[int, list[ufl.Form]]  # for some fields, the terms of a linear form on it
@@ -75,9 +75,7 @@ class StageForms:
         self.direction = [field.copy() for field in fields]
         for each in self.multipliers:
             each.x.array[:] = 0
-        self.weighted_residual = merged(
-            [ufl.replace(row, {row.arguments()[0]: y}) for row, y in zip(residual, self.multipliers, strict=True)]
-        )
+        self.weighted_residual = weighted_by(residual, self.multipliers)
 
     def compiled(self, form: ufl.Form, name: str) -> fem.Form:
         """Compile a form that is not empty, unless that is done."""

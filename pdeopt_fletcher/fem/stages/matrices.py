@@ -14,6 +14,7 @@ from pdeopt_fletcher.core.model import Allowance
 from pdeopt_fletcher.core.profiling import ASSEMBLY
 from pdeopt_fletcher.core.stages import labels_of
 from pdeopt_fletcher.core.workspace import Workspace
+from pdeopt_fletcher.fem.assembly.matrices import matrix_without_pattern, pad_diagonal
 from pdeopt_fletcher.fem.stages.forms import Block
 from pdeopt_fletcher.fem.stages.layout import Port, Tables
 from pdeopt_fletcher.fem.stages.stage import Stage
@@ -42,14 +43,10 @@ class BlockAssembler:
         """Return a new matrix. The first finds the pattern, so it must be filled before another is asked for."""
         if block in self._first:
             return self.workspace.own(self._first[block].duplicate())
-        matrix = self._first[block] = self.workspace.own(PETSc.Mat().create(comm=self.workspace.comm))
-        matrix.setSizes([self._sizes[port.group] for port in (block.rows, block.columns)])
-        matrix.setType(PETSc.Mat.Type.AIJ)
-        matrix.setUp()
-        if block is self.stage.forms.jacobian[0]:  # factorisations need entries on the diagonal
-            states = self.stage.layout.numberings[0]
-            offsets = np.arange(states.size + 1, dtype=PETSc.IntType)
-            matrix.setValuesCSR(offsets, states.first + offsets[:-1], np.zeros(states.size), addv=True)
+        sizes = [self._sizes[port.group] for port in (block.rows, block.columns)]
+        matrix = self._first[block] = matrix_without_pattern(self.workspace, sizes)
+        if block is self.stage.forms.jacobian[0]:
+            pad_diagonal(matrix, self.stage.layout.numberings[0])
         return matrix
 
     def fill(self, matrix: PETSc.Mat, block: Block, stage: int) -> None:

@@ -14,9 +14,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.parallel import anywhere, shared_errors, sum_array
+from pdeopt_fletcher.core.parallel import anywhere, shared_errors
 from pdeopt_fletcher.fem.assembly.compilation import derive
-from pdeopt_fletcher.fem.assembly.dofs import owned_size
+from pdeopt_fletcher.fem.assembly.dofs import real_values
 from pdeopt_fletcher.fem.assembly.ties import find_ties
 from pdeopt_fletcher.fem.discrete.functionals import Functionals
 from pdeopt_fletcher.fem.observations import PointObservations
@@ -132,9 +132,7 @@ class Statement:
     def write_constants(self) -> None:
         """Copy the stand-ins into the unknown Constants. Collective."""
         for constant, function in self._stand_ins.items():
-            values, owned = np.zeros(constant.value.size), owned_size(function.function_space)
-            values[:owned] = function.x.array[:owned]
-            constant.value = sum_array(self.comm, values).reshape(constant.ufl_shape)
+            constant.value = real_values(function).reshape(constant.ufl_shape)
 
     def _read_form(self, form: ufl.Form, name: str) -> ufl.Form:
         whole = [*self.fields, *(each for each in self._others if isinstance(each, fem.Function))]

@@ -6,6 +6,7 @@ import numpy as np
 
 from pdeopt_fletcher.core.parallel import sum_array, sums
 from pdeopt_fletcher.linalg.feedback.loop import Loop
+from pdeopt_fletcher.linalg.span import orthonormal_rows
 
 
 def softness(loop: Loop) -> tuple[bool, bool]:
@@ -14,9 +15,7 @@ def softness(loop: Loop) -> tuple[bool, bool]:
     if state.smooth_modes is None:
         return False, False
     modes, (matrix, sizes) = state.smooth_modes(), loop.first_block()
-    squares, combinations = np.linalg.eigh(sum_array(comm, modes @ modes.T))
-    independent = squares > 1e-12 * squares[-1]
-    modes = (combinations[:, independent] / np.sqrt(squares[independent])).T @ modes
+    modes = orthonormal_rows(comm, modes)
     images = np.empty_like(modes)
     mode, image = matrix.createVecs()
     for k, values in enumerate(modes):

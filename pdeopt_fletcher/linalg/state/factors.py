@@ -6,6 +6,7 @@ from enum import IntEnum
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pdeopt_fletcher.core.errors import PETSC_ERR_MEM
 from pdeopt_fletcher.core.parallel import maxima
 from pdeopt_fletcher.core.workspace import Workspace, petsc_options
 from pdeopt_fletcher.linalg.state.failures import OutOfMemoryError
@@ -22,7 +23,6 @@ _ROOM = "mat_mumps_icntl_14"  # for delayed pivots, in percent
 _MOST_ROOM = 100_000
 _MUMPS_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)  # values of INFOG(1)
 _MUMPS_ALLOCATION = (-5, -7, -13, -19)
-_PETSC_ALLOCATION = 55
 
 
 class _Outcome(IntEnum):
@@ -139,7 +139,7 @@ class Factors:
                 ksp.setUp()
                 ksp.setUpOnBlocks()
             except PETSc.Error as error:
-                if error.ierr != _PETSC_ALLOCATION:
+                if error.ierr != PETSC_ERR_MEM:
                     raise
                 return _Outcome.NO_MEMORY
         reason = pc.getFailedReason()

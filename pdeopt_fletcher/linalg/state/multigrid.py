@@ -4,8 +4,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.model import StateStructure
-from pdeopt_fletcher.core.parallel import sum_array
 from pdeopt_fletcher.core.workspace import Workspace
+from pdeopt_fletcher.linalg.span import orthonormal_rows
 
 _GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.0, "pc_gamg_coarse_eq_limit": 400, "pc_gamg_process_eq_limit": 400}
 # Symmetric Gauss–Seidel smooths more for its cost than Chebyshev's polynomial, but PETSc cannot transpose it.
@@ -51,8 +51,5 @@ class Multigrid:
 
     def _span(self, modes: np.ndarray) -> PETSc.NullSpace:
         comm, own = self._workspace.comm, self._workspace.own
-        sizes, combinations = np.linalg.eigh(sum_array(comm, modes @ modes.T))
-        independent = sizes > 1e-12 * sizes[-1]
-        basis = (combinations[:, independent] / np.sqrt(sizes[independent])).T @ modes
-        vectors = [own(PETSc.Vec().createWithArray(row, comm=comm)) for row in basis]
+        vectors = [own(PETSc.Vec().createWithArray(row, comm=comm)) for row in orthonormal_rows(comm, modes)]
         return own(PETSc.NullSpace().create(vectors=vectors, comm=comm))

@@ -113,10 +113,9 @@ class Barrier:
             raise EvaluationError(f"{sides.limits.names[np.argmin(np.isfinite(h))]} is not finite")
         self.distances = sides.pick(point.x.array_r, h) - sides.signs * sides.values
         self.slacks = np.maximum(self.planned_slacks, self.distances) * sides.inequality
-        duals = self.duals
         derivatives.gradient.array[:] -= self.transpose(self.multipliers)
         if sides.limits:
-            derivatives.weigh_limits(duals.limits)
+            derivatives.weigh_limits(self.duals.limits)
         point.loop.added = sides.scatter(self.stiffness)[0] + self.pinning
 
     @property
