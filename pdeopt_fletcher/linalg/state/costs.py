@@ -11,8 +11,10 @@ from pdeopt_fletcher.core.memory import free_address_space, free_memory, held_me
 _CYCLE = 5.0  # a Krylov iteration with one multigrid cycle, for each nonzero of the matrix
 # MUMPS by dimension, in the top separator's size s: a factorisation in s³ and s²; a solve, and the bytes, in s².
 _FACTORIZATION, _SOLVE, _BYTES = {2: (2.2, 450.0), 3: (0.7, 0.0)}, {2: 200.0, 3: 17.0}, {2: 600.0, 3: 200.0}
-# PETSc's own in 2D, for LU and for Cholesky: the symbolic work and a factorisation in s³; a solve in s².
-_NATIVE_ANALYSIS, _NATIVE_FACTORIZATION, _NATIVE_SOLVE = (5.0, 16.0), (11.0, 7.0), 45.0
+_LU = 1.35  # MUMPS's time for LU over that for LDLᵀ
+# PETSc's own in 2D, in the height h of the elimination tree: the symbolic work, and LU or Cholesky, in h³; a solve in h².
+_NATIVE_ANALYSIS, _NATIVE_FACTORIZATION, _NATIVE_SOLVE = 0.05, (0.16, 0.06), 4.0
+_LEAST_HEIGHT = 3.0  # times s. A grid of squares comes close; an unstructured mesh has 5 to 6.
 _P1_ROW = {2: 7, 3: 15}  # nonzeros
 _MEMORY_SHARE = 0.4
 
@@ -47,9 +49,14 @@ class Costs:
         """Return how much more an iterative solve has cost than one with factors."""
         return _CYCLE * self.nonzeros * iterations - _SOLVE[self.dimension] * self._separator**2
 
-    def native_pays(self, factorizations: int, solves: int) -> bool:
-        """Tell whether PETSc's own factors would do so much work in 2D for less than those of MUMPS."""
+    def native_pays(self, factorizations: int, solves: int, height: int | None = None) -> bool:
+        """Tell whether PETSc's own factors would do so much work in 2D for less than those of MUMPS.
+
+        Without the height of their elimination tree, tell whether they might.
+        """
         s = self._separator
-        setting_up = _NATIVE_ANALYSIS[self.symmetric] + factorizations * _NATIVE_FACTORIZATION[self.symmetric]
-        native = setting_up * s**3 + solves * _NATIVE_SOLVE * s**2
-        return native < (factorizations + 0.5) * self.factorization + solves * _SOLVE[2] * s**2
+        h = height or _LEAST_HEIGHT * s
+        setting_up = _NATIVE_ANALYSIS + factorizations * _NATIVE_FACTORIZATION[self.symmetric]
+        native = setting_up * h**3 + solves * _NATIVE_SOLVE * h**2
+        factorization = self.factorization * (1 if self.symmetric else _LU)
+        return native < (factorizations + 0.5) * factorization + solves * _SOLVE[2] * s**2

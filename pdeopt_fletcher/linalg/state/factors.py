@@ -10,6 +10,7 @@ from pdeopt_fletcher.core.errors import PETSC_ERR_MEM
 from pdeopt_fletcher.core.parallel import maxima
 from pdeopt_fletcher.core.workspace import Workspace, petsc_options
 from pdeopt_fletcher.linalg.state.failures import OutOfMemoryError
+from pdeopt_fletcher.linalg.state.pairs import Pairing, fill
 
 # Up to these sizes, by dimension, every rank factorises its own copy. A distributed MUMPS solve
 # costs some hundred messages, which is 500 ms for 513 unknowns when ranks outnumber cores.
@@ -96,23 +97,41 @@ class Factors:
         self._own.setOptionsPrefix(prefix)
         self._scatter: PETSc.Scatter | None = None
         self._copy: PETSc.Mat | None = None
+        self._pairing: Pairing | None = None
+        self._paired: PETSc.Mat | None = None
+        self._pairs: tuple[PETSc.Vec, ...] = ()  # a right-hand side and a solution in the numbering of the pairs
         self._options: Mapping[str, object] = {}
         self._more_room: dict[str, int] = {}
-        self._configured = False
+        self._configured = self._in_pairs = False
 
-    def configure(self, options: Mapping[str, object], *, redundant: bool = False) -> None:
-        """Forget the matrix and its pattern, and take these options unless the user has set them."""
-        self._options, self._configured = options, False
+    def configure(self, options: Mapping[str, object], *, redundant: bool = False, paired: bool = False) -> None:
+        """Forget the matrix, and take these options unless the user has set them.
+
+        Args:
+            options: Without the prefix.
+            redundant: Whether each rank works on its own copy.
+            paired: Whether that copy is in blocks of 2 × 2, for PETSc's own factorisations.
+        """
+        self._options = {**options, "pc_factor_mat_ordering_type": "natural"} if paired else options
+        self._configured, self._in_pairs = False, paired
         reset(self.ksp)
-        self.ksp = self._own if redundant else self._shared
-        if self._copy is not None:
-            self._copy.destroy()
-            self._copy = None
+        self.ksp = self._own if redundant or paired else self._shared
+        for matrix in (self._copy, self._paired):
+            if matrix is not None:
+                matrix.destroy()
+        self._copy = self._paired = None
+
+    def pairing(self, matrix: PETSc.Mat) -> Pairing:
+        """Return the numbering in pairs, which is found once: all matrices must have one pattern."""
+        self._pairing = self._pairing or Pairing(self._gather(matrix))
+        return self._pairing
 
     def set_up(self, matrix: PETSc.Mat, *, keep: bool = False) -> bool:
         """Factorise, or keep the preconditioner. Return False at a zero pivot. Raises `OutOfMemoryError`."""
         size = matrix.getSize()[0]
         operator = self._gather(matrix) if self.ksp is self._own else matrix
+        if self._in_pairs:
+            operator = self._pair(self.pairing(matrix), operator)
         while (outcome := _Outcome(int(maxima(self._comm, self._attempt(operator, keep))[0]))) is not _Outcome.DONE:
             room = self._more_room.get(_ROOM, 50)
             reset(self.ksp)  # MUMPS does not recover otherwise
@@ -153,6 +172,8 @@ class Factors:
 
     def _gather(self, matrix: PETSc.Mat) -> PETSc.Mat:
         own = self._workspace.own
+        if self._comm.size == 1:
+            return matrix
         if self._scatter is None:
             self._scatter, self._right = map(own, PETSc.Scatter.toAll(own(matrix.createVecLeft())))
             self._solution = own(self._right.duplicate())
@@ -162,13 +183,29 @@ class Factors:
             matrix.getRedundantMatrix(self._comm.size, PETSc.COMM_SELF, self._copy)
         return self._copy
 
+    def _pair(self, pairing: Pairing, whole: PETSc.Mat) -> PETSc.Mat:
+        own = self._workspace.own
+        if self._paired is None:
+            self._paired = own(pairing.create(whole, symmetric=self._options["pc_type"] == "cholesky"))
+        fill(self._paired, whole)
+        self._pairs = self._pairs or tuple(map(own, self._paired.createVecs()))
+        return self._paired
+
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, *, transpose: bool = False) -> int:
         """Solve, and return PETSc's reason: positive for a success."""
-        apply = self.ksp.solveTranspose if transpose else self.ksp.solve
-        if self._scatter and self.ksp is self._own:
+        apply, mine = self.ksp.solveTranspose if transpose else self.ksp.solve, slice(*x.getOwnershipRange())
+        gathers = self._scatter is not None and self.ksp is self._own
+        if self._scatter and gathers:
             self._scatter.scatter(b, self._right)
-            apply(self._right, self._solution)
-            x.array[:] = self._solution.array_r[slice(*x.getOwnershipRange())]
+            b = self._right
+        if self._pairing and self._in_pairs:
+            right, solution = self._pairs
+            right.array[self._pairing.places] = b.array_r
+            apply(right, solution)
+            solution.array_r.take(self._pairing.places[mine], out=x.array, mode="clip")
+        elif gathers:
+            apply(b, self._solution)
+            x.array[:] = self._solution.array_r[mine]
         else:
             apply(b, x)
         return self.ksp.getConvergedReason()

@@ -21,6 +21,7 @@ PREFIX = "state_"
 
 _MULTIGRID_FROM = {1: math.inf, 2: 2_000_000, 3: 25_000}  # unknowns, by dimension
 _USUAL_WORK = {False: (8, 70), True: (1, 40)}  # factorisations and solves, for a matrix that changes or is constant
+_PAIRED_FROM = 4_000  # unknowns; for fewer, PETSc's own factorisation takes less time than the renumbering
 _SINGULAR_RESIDUAL = 1e-4  # no nonsingular matrix that double precision can handle leaves as much
 _UNSTABLE_BACKWARD_ERROR = 1e-11
 _STALE_HIERARCHY = 1.5  # rebuild once a digit takes this many times the iterations that it took at first
@@ -106,7 +107,7 @@ class StateSolver:
             self._configured &= symmetric or not self._symmetric
             self._symmetric &= symmetric
             self._method = self._method or self._choose(dominant)
-            if self._may_go_native and dominant and self._costs.native_pays(self._matrices, self._solves):
+            if self._may_go_native and dominant and self._native_pays(self._matrices, self._solves):
                 self._method, self._configured, self._may_go_native = _Method.NATIVE, False, False
             self._matrices += 1
             fresh = not self._configured
@@ -207,11 +208,25 @@ class StateSolver:
             self._free_to_choose &= not anywhere(comm, not self._costs.factors_fit)
             return _Method.MULTIGRID
         if dimension == 2 and (comm.size == 1 or is_redundant(comm, self._size, dimension)):
-            native = self._costs.native_pays(*_USUAL_WORK[constant])
+            native = dominant and self._native_pays(*_USUAL_WORK[constant])
             self._may_go_native = not native
         else:
             native = prefers_native(self._size, dimension, constant)
         return _Method.NATIVE if native and dominant else _Method.PIVOTING
+
+    def _native_pays(self, factorizations: int, solves: int) -> bool:
+        if not self._costs.native_pays(factorizations, solves):
+            return False
+        height = self._factors.pairing(self._matrix).height if self._pairs else None
+        return self._costs.native_pays(factorizations, solves, height)
+
+    @property
+    def _pairs(self) -> bool:
+        """Whether PETSc's own factorisation gets the matrix in pairs. The user's package or order rules that out."""
+        comm, dimension, database = self._workspace.comm, self._structure.dimension, PETSc.Options(self._prefix)
+        chosen = any(database.hasName(f"pc_factor_mat_{name}_type") for name in ("solver", "ordering"))
+        whole = comm.size == 1 or is_redundant(comm, self._size, dimension)
+        return whole and dimension > 1 and self._size >= _PAIRED_FROM and not chosen
 
     def _defaults(self) -> dict[str, object]:
         krylov: dict[str, object] = {
@@ -241,7 +256,7 @@ class StateSolver:
         if not self._configured:
             ours = self._method in (_Method.NATIVE, _Method.PIVOTING)
             redundant = ours and is_redundant(self._workspace.comm, self._size, self._structure.dimension)
-            self._factors.configure(self._defaults(), redundant=redundant)
+            self._factors.configure(self._defaults(), redundant=redundant, paired=self.is_native and self._pairs)
             self._configured = True
             if multigrid:
                 self._multigrid.describe(self._factors.ksp.getPC(), self._matrix)
