@@ -85,7 +85,9 @@ class _Callbacks:
         blocks = [*self._sensors]
         if regularizer := derivatives.regularizer():
             blocks.append(_triplets(regularizer, split, split))
-        blocks += [_triplets(m, *(split * side for side in form.on_controls)) for form, m in derivatives.hessian_blocks]
+        blocks += [
+            _triplets(m, *(split * side for side in form.on_controls)) for form, m in derivatives.hessian_blocks()
+        ]
         rows, columns, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
         return rows, columns, values
 

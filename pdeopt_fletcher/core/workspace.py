@@ -1,6 +1,7 @@
 """Ownership of the PETSc objects of one solve, and small operations on distributed vectors."""
 
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Self
 
@@ -20,7 +21,8 @@ class Workspace:
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm = comm
         self._objects: list[PETSc.Object] = []
-        self._scratch: dict[tuple[type, str], list[PETSc.Vec]] = {}
+        self._idle: dict[str, list[PETSc.Vec]] = defaultdict(list)
+        self._at_exit: list[Callable[[], None]] = []
         self._sizes: dict[str, tuple[int, int]] = {}
 
     def own[T: PETSc.Object](self, created: T) -> T:
@@ -31,12 +33,16 @@ class Workspace:
     def part(self) -> "Workspace":
         """Return a workspace with layouts of its own, whose objects this one destroys."""
         part = Workspace(self.comm)
-        part._objects = self._objects
+        part._objects, part._at_exit = self._objects, self._at_exit
         return part
+
+    def at_exit(self, callback: Callable[[], None]) -> None:
+        """Have a function called before the objects are destroyed."""
+        self._at_exit.append(callback)
 
     def define(self, space: str, local_size: int) -> None:
         """Name a vector layout. Collective."""
-        self._sizes[space] = local_size, self.comm.allreduce(local_size)
+        self._sizes[space], self._idle[space] = (local_size, self.comm.allreduce(local_size)), []
 
     def sizes(self, space: str) -> tuple[int, int]:
         """Return the local and the global size of a layout."""
@@ -52,12 +58,18 @@ class Workspace:
         """Return several new zero vectors. Collective."""
         return [self.vector(space) for _ in range(count)]
 
-    def scratch(self, user: object, space: str, count: int) -> list[PETSc.Vec]:
-        """Return vectors that all objects of the user's class share, so that two points need one set."""
-        key = type(user), space
-        if key not in self._scratch:
-            self._scratch[key] = self.vectors(space, count)
-        return self._scratch[key]
+    @contextmanager
+    def borrow(self, *spaces: str) -> Iterator[list[PETSc.Vec]]:
+        """Lend a vector of each layout, with any values, for the length of a block. Collective.
+
+        A solve then holds as many work vectors as it uses at once, which is a third of all that it uses.
+        """
+        vectors = [self._idle[space].pop() if self._idle[space] else self.vector(space) for space in spaces]
+        try:
+            yield vectors
+        finally:
+            for space, vector in zip(spaces, vectors, strict=True):
+                self._idle[space].append(vector)
 
     def shell(self, rows: str, columns: str, context: object) -> PETSc.Mat:
         """Wrap an object with a `mult` method as a matrix between two layouts. Collective."""
@@ -76,6 +88,8 @@ class Workspace:
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        while self._at_exit:
+            self._at_exit.pop()()
         if not reaches_all_ranks(self.comm, error):
             return
         while self._objects:

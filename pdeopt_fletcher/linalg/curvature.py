@@ -27,6 +27,10 @@ class Curvatures:
         self._entries = self._entries or Entries(self._workspace, derivatives.control_block())
         return self._entries
 
+    def forget_entries(self) -> None:
+        """Free that pattern, which takes as much memory as J_z, until it is asked for again."""
+        self._entries = None
+
 
 class Curvature:
     """The curvature at one point. Each attribute is found on first use, which is collective."""

@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 
@@ -66,25 +66,25 @@ class NullSpace:
     """
 
     def __init__(self, workspace: Workspace) -> None:
-        self.source, self._right, self._state = workspace.vectors(CONSTRAINTS, 3)
-        self._control = workspace.vector(CONTROLS)
-        self._lifted, self._curved = workspace.vectors(VARIABLES, 2)
-        self._split = self._right.getLocalSize()
+        self.source, self._borrow = workspace.vector(CONSTRAINTS), workspace.borrow
+        self._split = self.source.getLocalSize()
 
     def lift(self, point: PenaltyPoint, p: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = Z p."""
         point.state_derivatives.control_jacobian(p, self.source)
-        point.state_solver.solve(self.source, self._state)
-        self._state.scale(-1)
-        np.concatenate([self._state.array_r, p.array_r], out=out.array)
+        with self._borrow(CONSTRAINTS) as (state,):
+            point.state_solver.solve(self.source, state)
+            np.negative(state.array_r, out=out.array[: self._split])
+        out.array[self._split :] = p.array_r
         point.loop.transform(out)
 
     def reduce(self, point: PenaltyPoint, g: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = Zᵀg."""
-        self._right.array[:] = point.loop.transform_gradient(g.array_r)
-        point.state_solver.solve_transpose(self._right, self._state)
-        point.state_derivatives.control_adjoint(self._state, self._control)
-        np.subtract(g.array_r[self._split :], self._control.array_r, out=out.array)
+        with self._borrow(CONSTRAINTS, CONSTRAINTS) as (right, adjoint):
+            right.array[:] = point.loop.transform_gradient(g.array_r)
+            point.state_solver.solve_transpose(right, adjoint)
+            point.state_derivatives.control_adjoint(adjoint, out)
+        np.subtract(g.array_r[self._split :], out.array_r, out=out.array)
 
     def hessian(self, point: PenaltyPoint, p: PETSc.Vec, out: PETSc.Vec, *, gauss_newton: bool = False) -> None:
         """out = ZᵀHZ p, which is ZᵀB₂Z p, with a barrier's diagonal if there is one.
@@ -92,8 +92,9 @@ class NullSpace:
         Gauss–Newton leaves the constraints' curvature out of H.
         """
         derivatives = point.state_derivatives
-        self.lift(point, p, self._lifted)
-        (derivatives.objective_hessian if gauss_newton else derivatives.hessian)(self._lifted, self._curved)
-        if point.loop.added is not None:
-            self._curved.array[:] += point.loop.added * self._lifted.array_r
-        self.reduce(point, self._curved, out)
+        with self._borrow(VARIABLES, VARIABLES) as (lifted, curved):
+            self.lift(point, p, lifted)
+            (derivatives.objective_hessian if gauss_newton else derivatives.hessian)(lifted, curved)
+            if point.loop.added is not None:
+                curved.array[:] += point.loop.added * lifted.array_r
+            self.reduce(point, curved, out)

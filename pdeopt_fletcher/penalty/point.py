@@ -68,6 +68,9 @@ class PenaltyPoint:
         on_constraints: Whether c counts as zero.
         refined: Whether y comes from the least-squares solve.
         v_squared: ‖v‖².
+        v_curvature: vᵀH v.
+        g_zero: g − Jᵀy₀.
+        g_sigma: With `scaled_g` = D g_σ, it is kept only for the full step.
         violation: −cᵀw, the factor of σ in φ.
         intercept: The rest of φ.
         tilt: Changes the derivatives to those of a Lagrangian f − λᵀa, whenever they have moved. φ leaves out −λᵀa.
@@ -85,17 +88,17 @@ class PenaltyPoint:
         self._loop, self.metric = loop, metric
         self.tilt: Callable[[], None] | None = None
         self.penalty, self.derivatives, self.augmented = penalty, derivatives, augmented
-        self._comm = workspace.comm
-        self.x, self.v, self.hessian_v, self.gradient = workspace.vectors(VARIABLES, 4)
-        self.g_guess, self.g_zero, self.g_sigma, self.adjoint_w, self.scaled_g = workspace.vectors(VARIABLES, 5)
-        self.c, self.newton, self.w, self.y_guess, self.y_zero, self.y = workspace.vectors(CONSTRAINTS, 6)
-        (self._work,) = workspace.scratch(self, VARIABLES, 1)
-        self._right, self._solution = workspace.scratch(self, CONSTRAINTS, 2)
+        self._comm, self._borrow = workspace.comm, workspace.borrow
+        self.x, self.v, self.gradient, self.g_guess, self.adjoint_w = workspace.vectors(VARIABLES, 5)
+        self.c, self.newton, self.w, self.y_guess, self.y = workspace.vectors(CONSTRAINTS, 5)
+        self.g_sigma, self.scaled_g = workspace.vectors(VARIABLES, 2)
+        self._refinements = workspace.vector(CONSTRAINTS), workspace.vector(VARIABLES)
+        self.y_zero, self.g_zero = self._refinements
         self.objective = self.c_norm = self.size = self.state_size = self.state_error = math.nan
         self.intercept = self.violation = self.v_squared = self.magnitude = self._guess_norm = self._newton_eta = (
             math.nan
         )
-        self.control_size = self.control_error = self._first_order_error = math.nan
+        self.control_size = self.control_error = self._first_order_error = self.v_curvature = math.nan
         self.on_constraints = self.refined = self._has_multipliers = self._has_hessian = False
 
     @property
@@ -179,21 +182,23 @@ class PenaltyPoint:
             self.y_guess.zeroEntries()
             self.derivatives.gradient.copy(self.g_guess)
         if penalty.guess == "adjoint":
-            self._right.array[:] = self.loop.transform_gradient(self.g_guess.array_r)
-            self.state_solver.solve_transpose(self._right, self._solution)
-            self.y_guess.axpy(1, self._solution)
+            with self._borrow(CONSTRAINTS, CONSTRAINTS) as (right, correction):
+                right.array[:] = self.loop.transform_gradient(self.g_guess.array_r)
+                self.state_solver.solve_transpose(right, correction)
+                self.y_guess.axpy(1, correction)
             self._update_guess_residual()
 
     def _measure_correction(self) -> None:
         """Find what the Newton correction would do to the controls, and to f."""
-        m, move = self.penalty.structure.constraints, self._work
+        m = self.penalty.structure.constraints
         if not self.c_norm:
             self.newton.zeroEntries()
-        self.loop.spread(self.newton, move)
         weights, g = self.penalty.structure.weights[m:], self.derivatives.gradient.array_r
-        square, self._first_order_error = sums(
-            self._comm, weights @ move.array_r[m:] ** 2, np.abs(g) @ np.abs(move.array_r)
-        )
+        with self._borrow(VARIABLES) as (move,):
+            self.loop.spread(self.newton, move)
+            square, self._first_order_error = sums(
+                self._comm, weights @ move.array_r[m:] ** 2, np.abs(g) @ np.abs(move.array_r)
+            )
         self.control_error = math.sqrt(square)
 
     def _update_guess_residual(self) -> None:
@@ -225,16 +230,17 @@ class PenaltyPoint:
             self.augmented.solve(None, self.c, penalty.eta, self.w, self.adjoint_w)
         self.metric.apply(self.adjoint_w, self.v)
         self.v.scale(-1)
-        self.metric.apply(self.g_guess, self._work)
-        c_y, g_v, w_y, c_w, v_v, g_g = dots(
-            self._comm,
-            (self.c, self.y_guess),
-            (self.g_guess, self.v),
-            (self.w, self.y_guess),
-            (self.c, self.w),
-            (self.v, self.adjoint_w),
-            (self.g_guess, self._work),
-        )
+        with self._borrow(VARIABLES) as (scaled,):
+            self.metric.apply(self.g_guess, scaled)
+            c_y, g_v, w_y, c_w, v_v, g_g = dots(
+                self._comm,
+                (self.c, self.y_guess),
+                (self.g_guess, self.v),
+                (self.w, self.y_guess),
+                (self.c, self.w),
+                (self.v, self.adjoint_w),
+                (self.g_guess, scaled),
+            )
         self.violation, self.v_squared, self._guess_norm = abs(c_w), abs(v_v), math.sqrt(abs(g_g))
         self.intercept = self.objective - c_y - g_v - penalty.delta**2 * w_y
         self.intercept += 0.5 * penalty.rho * self.c_norm * self.c_norm
@@ -251,41 +257,49 @@ class PenaltyPoint:
 
     def differentiate(self) -> None:
         """Find y and ∇φ for the present σ."""
-        penalty, derivatives = self.penalty, self.derivatives
+        penalty = self.penalty
         if not self._has_multipliers:
             self._solve_least_squares()
         elif self.on_constraints:
             return  # nothing depends on σ
         self.y.waxpy(penalty.sigma, self.w, self.y_zero)
-        self.g_sigma.waxpy(-penalty.sigma, self.adjoint_w, self.g_zero)
-        self.metric.apply(self.g_sigma, self.scaled_g)
+        self.gradient.waxpy(-penalty.sigma, self.adjoint_w, self.g_zero)
+        if not penalty.split:
+            self.gradient.copy(self.g_sigma)
+            self.metric.apply(self.g_sigma, self.scaled_g)
         self._has_hessian &= penalty.split and self._has_multipliers
-        self.g_sigma.copy(self.gradient)
-        if self.on_constraints:
-            self.hessian_v.zeroEntries()
-        else:
-            self.require_hessian()
-            derivatives.hessian(self.v, self.hessian_v)
-            self.gradient.maxpy([-1, -penalty.sigma], [self.hessian_v, self.adjoint_w])
-            if not (penalty.structure.linear or penalty.split):
-                derivatives.curvature(self.w, self.scaled_g, self._work)
-                self.gradient.axpy(1, self._work)
-            if penalty.rho:
-                derivatives.adjoint(self.c, self._work)
-                self.gradient.axpy(penalty.rho, self._work)
+        self.v_curvature = 0.0
+        if not self.on_constraints:
+            self._add_terms_in_c()
         if not math.isfinite(self.gradient.norm()):
             raise EvaluationError(
                 f"a second derivative of the objective or {penalty.problem.constraint_name} is not finite"
             )
         self._has_multipliers = True
 
+    def _add_terms_in_c(self) -> None:
+        """Turn g_σ into ∇φ."""
+        penalty, derivatives = self.penalty, self.derivatives
+        self.require_hessian()
+        with self._borrow(VARIABLES) as (term,):
+            derivatives.hessian(self.v, term)
+            self.v_curvature = self.v.dot(term)
+            self.gradient.maxpy([-1, -penalty.sigma], [term, self.adjoint_w])
+            if not (penalty.structure.linear or penalty.split):
+                derivatives.curvature(self.w, self.scaled_g, term)
+                self.gradient.axpy(1, term)
+            if penalty.rho:
+                derivatives.adjoint(self.c, term)
+                self.gradient.axpy(penalty.rho, term)
+
     def unshifted_hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
         """Set out = H s at y₀. A rule for σ must look at this, or σ would feed on itself through y."""
         penalty = self.penalty
         self.derivatives.hessian(s, out)
         if not (self.on_constraints or penalty.split or penalty.structure.linear):
-            self.derivatives.curvature(self.w, s, self._work)
-            out.axpy(penalty.sigma, self._work)
+            with self._borrow(VARIABLES) as (shift,):
+                self.derivatives.curvature(self.w, s, shift)
+                out.axpy(penalty.sigma, shift)
 
     def require_hessian(self) -> None:
         """Evaluate H at a differentiated point, unless that is done. A solution can do without."""
@@ -306,20 +320,21 @@ class PenaltyPoint:
 
     def bend(self, out: PETSc.Vec) -> None:
         """Set out = T(w)(D g_σ + σv), the part of ∇φ that a point for the split step leaves out."""
-        self._work.waxpy(self.penalty.sigma, self.v, self.scaled_g)
-        self.derivatives.curvature(self.w, self._work, out)
+        with self._borrow(VARIABLES) as (direction,):
+            self.metric.apply(self.g_zero, direction)
+            direction.axpy(2 * self.penalty.sigma, self.v)  # D g_σ = D g₀ + σv
+            self.derivatives.curvature(self.w, direction, out)
 
     def _solve_least_squares(self) -> None:
         penalty = self.penalty
-        self.y_guess.copy(self.y_zero)
-        self.g_guess.copy(self.g_zero)
+        self.y_zero, self.g_zero = self._refinements if self.refined else (self.y_guess, self.g_guess)
         if not self.refined:
             return
-        self._right.axpby(penalty.delta**2, 0, self.y_guess)
-        shift = self._right if penalty.delta else None
-        self.augmented.solve(self.g_guess, shift, penalty.eta, self._solution, self._work)
-        self.y_zero.axpy(1, self._solution)
-        self.g_zero.axpy(-1, self._work)
+        with self._borrow(CONSTRAINTS) as (shift,):
+            shift.axpby(penalty.delta**2, 0, self.y_guess)
+            self.augmented.solve(self.g_guess, shift if penalty.delta else None, penalty.eta, self.y_zero, self.g_zero)
+        self.y_zero.axpy(1, self.y_guess)
+        self.g_zero.aypx(-1, self.g_guess)
 
 
 def noise_level(point: PenaltyPoint, relative: float = 1e-10) -> float:

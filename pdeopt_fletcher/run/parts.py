@@ -73,7 +73,7 @@ def create_points(
     for derivatives in problem.linearizations(workspace, counts, needs_of(options), copies):
         loop = loops.loop(derivatives) if loops else None
         # A factorisation of the full system needs no P, and so no metric that suits P.
-        own_metric = LoopMetric(workspace, metric, loop) if loop and options.augmented != "direct" else metric
+        own_metric = LoopMetric(metric, loop) if loop and options.augmented != "direct" else metric
         solver = augmented(derivatives, own_metric, loop)
         points.append(PenaltyPoint(workspace, penalty, derivatives, loop, own_metric, solver))
     return points

@@ -110,15 +110,16 @@ class RegularizedRegion(Region):
     def __init__(self, workspace: Workspace, structure: Structure, regularizer: Regularizer) -> None:
         super().__init__(workspace, structure, CONTROLS)
         self.regularizer = regularizer
-        self._in, self._out = workspace.vectors(CONTROLS, 2)
+        self._borrow = workspace.borrow
 
     def refresh(self) -> None:
         """Follow an update of the regulariser."""
 
         def inverse(row: np.ndarray) -> np.ndarray:
-            self._in.array[:] = row
-            self.regularizer.solve(self._in, self._out)
-            return self._out.array_r.copy()
+            with self._borrow(CONTROLS, CONTROLS) as (right, solution):
+                right.array[:] = row
+                self.regularizer.solve(right, solution)
+                return solution.array_r.copy()
 
         if self._rows is not None:
             self._step_projector = self._projector = NullSpaceProjector(self.comm, self._rows, inverse)
@@ -134,9 +135,10 @@ class RegularizedRegion(Region):
         self.regularizer.solve(r, out)
 
     def dual_norm(self, g: np.ndarray) -> float:
-        self._in.array[:] = g
-        self.precondition(self._in, self._out)
-        return math.sqrt(abs(self._in.dot(self._out)))
+        with self._borrow(CONTROLS, CONTROLS) as (right, solution):
+            right.array[:] = g
+            self.precondition(right, solution)
+            return math.sqrt(abs(right.dot(solution)))
 
     def local_square(self, r: np.ndarray, preconditioned: np.ndarray) -> float:
         return r @ preconditioned

@@ -151,7 +151,7 @@ def test_factors_fit_only_within_every_limit(monkeypatch, limit):
 
 
 def test_many_solves_move_it_to_the_factors_with_fast_solves(workspace, monkeypatch):
-    monkeypatch.setattr(costs.Costs, "native_pays", lambda _, factorizations, solves: 4 < solves < 30)
+    monkeypatch.setattr(costs.Costs, "native_pays", lambda _, factorizations, solves, height=None: 4 < solves < 30)
     bench, packages = Bench(workspace), []
     for diagonal in (2.1, 3, 4):
         bench.check(tridiagonal(-1, diagonal, -1))

@@ -33,7 +33,11 @@ def pad_diagonal(matrix: PETSc.Mat, rows: Numbering) -> None:
 
 
 class Assembler:
-    """Creates and fills the matrices of one solve. Its methods are collective."""
+    """Creates and fills the matrices of one solve. Its methods are collective.
+
+    Attributes:
+        holders: By the id of a form, the linearization whose values were last put into its matrix.
+    """
 
     def __init__(self, workspace: Workspace, unknowns: Unknowns) -> None:
         self._workspace = workspace
@@ -52,15 +56,24 @@ class Assembler:
             for side, fields in by_field.items()
         }
         self._row_lengths: dict[object, np.ndarray] = {}
-        self._constants: dict[int, PETSc.Mat] = {}
+        self.holders: dict[int, object] = {}
+        self._shared: dict[int, PETSc.Mat] = {}
         self._constant_parts: dict[int, PETSc.Mat] = {}
         self._patterns: dict[tuple[int, ...], CellPattern] = {}
         self._filled: set[int] = set()
 
     def create(self, form: MatrixForm) -> PETSc.Mat:
-        """Return a matrix for a form; a constant form has one only."""
-        if id(form) in self._constants:
-            return self._constants[id(form)]
+        """Return a matrix for a form.
+
+        A constant form has one only. So has one with a multiplier, as a trial point needs it only once it is accepted.
+        """
+        if not (form.constant or form.has_multiplier):
+            return self._new(form)
+        if id(form) not in self._shared:
+            self._shared[id(form)] = self._new(form)
+        return self._shared[id(form)]
+
+    def _new(self, form: MatrixForm) -> PETSc.Mat:
         sizes = [self._workspace.sizes(CONTROLS if side else CONSTRAINTS) for side in form.on_controls]
         with ASSEMBLY:
             if self._has_ties(form):
@@ -70,7 +83,6 @@ class Assembler:
                 matrix = self._workspace.own(PETSc.Mat().createAIJ(sizes, nnz=nonzeros, comm=self._workspace.comm))
         if form.constant:
             matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
-            self._constants[id(form)] = matrix
         return matrix
 
     def fill(self, matrix: PETSc.Mat, form: MatrixForm, *, same_data: bool = False) -> None:
@@ -100,7 +112,7 @@ class Assembler:
     def _constant_part(self, form: MatrixForm) -> PETSc.Mat:
         """Return the sum of the compiled terms that never change, in the pattern of the whole form."""
         if id(form) not in self._constant_parts:
-            matrix = self._constant_parts[id(form)] = self.create(form)
+            matrix = self._constant_parts[id(form)] = self._new(form)
             self._clear(matrix, form)
             self._add(matrix, form, constant=False)
             matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)

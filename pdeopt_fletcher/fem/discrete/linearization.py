@@ -31,7 +31,7 @@ class ActionLinearization(StateLinearization):
         self._unknowns, self._split = problem.unknowns, problem.unknowns.split
         self._expansion: Expansion | None = None
         self._x, self.gradient = workspace.vectors(VARIABLES, 2)
-        self._minus_y = workspace.vector(CONSTRAINTS)
+        self._minus_y, self._borrow = workspace.vector(CONSTRAINTS), workspace.borrow
         self.state_version = -1
         self.state_jacobian = assembler.create(self._forms.state_jacobian)
         self._state_jacobian_at: np.ndarray | None = None
@@ -43,12 +43,13 @@ class ActionLinearization(StateLinearization):
         key = id(form)
         if key not in self._matrices:
             self._matrices[key] = self._assembler.create(form)
-        if key not in self._current:
+        if key not in self._current or (form.has_multiplier and self._assembler.holders.get(key) is not self):
+            self._assembler.holders.pop(key, None)
             self._load_point()
             if form.has_multiplier:
                 self._load_multiplier(self._minus_y)
             self._assembler.fill(self._matrices[key], form, same_data=True)
-            self._current[key] = form
+            self._current[key], self._assembler.holders[key] = form, self
         return self._matrices[key]
 
     def _load_point(self) -> None:
@@ -184,20 +185,6 @@ class ActionLinearization(StateLinearization):
 class AssembledLinearization(ActionLinearization):
     """Keeps the blocks of J and H as sparse matrices. T and S, used less often, stay actions."""
 
-    def __init__(
-        self,
-        problem: Discretization,
-        workspace: Workspace,
-        assembler: Assembler,
-        counts: Counts,
-        needs: Needs,
-    ) -> None:
-        super().__init__(problem, workspace, assembler, counts, needs)
-        # Both are indexed by "on the controls?".
-        self._in, self._out = zip(
-            *(workspace.scratch(self, space, 2) for space in (CONSTRAINTS, CONTROLS)), strict=True
-        )
-
     def move_to(self, x: PETSc.Vec) -> None:
         super().move_to(x)
         self.control_block()  # so that a derivative that is not finite shows here
@@ -206,25 +193,26 @@ class AssembledLinearization(ActionLinearization):
         super().set_multiplier(y)
         self._current = {key: form for key, form in self._current.items() if not form.has_multiplier}
         self.regularizer()
-        self.hessian_blocks = [(form, self.matrix(form)) for form in self._forms.hessian_blocks]
+        self.hessian_blocks()
 
-    def _separate(self, s: PETSc.Vec) -> None:
-        values = s.array_r
-        self._in[0].array[:] = values[: self._split]
-        self._in[1].array[:] = values[self._split :]
+    def hessian_blocks(self) -> list[tuple[MatrixForm, PETSc.Mat]]:
+        """Return the terms of H other than the regulariser, on and above the diagonal. Collective."""
+        return [(form, self.matrix(form)) for form in self._forms.hessian_blocks]
 
-    def _join(self, out: PETSc.Vec) -> None:
-        np.concatenate([self._out[0].array_r, self._out[1].array_r], out=out.array)
+    def _separate(self, s: PETSc.Vec, state: PETSc.Vec, controls: PETSc.Vec) -> None:
+        state.array[:], controls.array[:] = s.array_r[: self._split], s.array_r[self._split :]
 
     def _jacobian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._separate(s)
-        self._control_jacobian(self._in[1], out)
-        self.state_jacobian.multAdd(self._in[0], out, out)
+        with self._borrow(CONSTRAINTS, CONTROLS) as (state, controls):
+            self._separate(s, state, controls)
+            self._control_jacobian(controls, out)
+            self.state_jacobian.multAdd(state, out, out)
 
     def _adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
-        self.state_jacobian.multTranspose(y, self._out[0])
-        self._control_adjoint(y, self._out[1])
-        self._join(out)
+        with self._borrow(CONSTRAINTS, CONTROLS) as (state, controls):
+            self.state_jacobian.multTranspose(y, state)
+            self._control_adjoint(y, controls)
+            np.concatenate([state.array_r, controls.array_r], out=out.array)
 
     def _control_jacobian(self, p: PETSc.Vec, out: PETSc.Vec) -> None:
         self.control_block().mult(p, out)
@@ -233,19 +221,20 @@ class AssembledLinearization(ActionLinearization):
         self.control_block().multTranspose(y, out)
 
     def _second_derivative(self, s: PETSc.Vec, out: PETSc.Vec, *, with_residual: bool) -> None:
-        self._separate(s)
-        parts, sums = self._in, self._out
-        sums[0].zeroEntries()
-        if regularizer := self.regularizer():
-            regularizer.mult(parts[1], sums[1])
-        else:
-            sums[1].zeroEntries()
-        for form, matrix in self.hessian_blocks:
-            if form.has_multiplier and not with_residual:
-                continue
-            row, column = form.on_controls
-            matrix.multAdd(parts[column], sums[row], sums[row])
-            if row != column:
-                matrix.multTransposeAdd(parts[row], sums[column], sums[column])
-        self._join(out)
+        with self._borrow(*[CONSTRAINTS, CONTROLS] * 2) as vectors:
+            parts, sums = vectors[:2], vectors[2:]  # both are indexed by "on the controls?"
+            self._separate(s, *parts)
+            sums[0].zeroEntries()
+            if regularizer := self.regularizer():
+                regularizer.mult(parts[1], sums[1])
+            else:
+                sums[1].zeroEntries()
+            for form, matrix in self.hessian_blocks():
+                if form.has_multiplier and not with_residual:
+                    continue
+                row, column = form.on_controls
+                matrix.multAdd(parts[column], sums[row], sums[row])
+                if row != column:
+                    matrix.multTransposeAdd(parts[row], sums[column], sums[column])
+            np.concatenate([part.array_r for part in sums], out=out.array)
         self._add_formless_curvature(s, out)

@@ -57,8 +57,6 @@ class KrylovSolver:
         self._preconditioner = None
         if loop:
             self._preconditioner = StatePreconditioner(workspace, metric, loop)
-        (self._scaled,) = workspace.scratch(self, VARIABLES, 1)
-        self._right, self._work = workspace.scratch(self, CONSTRAINTS, 2)
         self._matrix = workspace.shell(CONSTRAINTS, CONSTRAINTS, self._normal)
         self.lnlq = Lnlq(workspace, self._normal, rule)
         # CRAIG is CG on N, but only LNLQ's recurrences bound its error.
@@ -76,7 +74,7 @@ class KrylovSolver:
         ksp.getPC().setType("python" if pc else "none")
         if pc:
             ksp.getPC().setPythonContext(pc)
-        most = 500 if self._preconditioner else 100 + 10 * self._right.getSize()
+        most = 500 if self._preconditioner else 100 + 10 * self._workspace.sizes(CONSTRAINTS)[1]
         ksp.setTolerances(atol=0, divtol=1e30, max_it=most)
         ksp.setFromOptions()
         if ksp.getType() == "cg":
@@ -92,35 +90,37 @@ class KrylovSolver:
             self._preconditioner.known_half = newton_correction
 
     def solve(self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec) -> None:
-        self._shift(a, b)
-        kind = self._ksp.getType()
-        if kind != "python":
-            self._run(self._ksp, self._right, q, eta)
-            self._point.adjoint(q, adjoint)
-            return
-        self.lnlq.shift = a
-        self.lnlq.reference = self._reference(a, b) if self.lnlq.rule == "residual" else None
-        self._run(self._ksp, self._right, q, eta)
-        self.lnlq.adjoint.copy(adjoint)
+        with self._workspace.borrow(CONSTRAINTS) as (right,):
+            square = self._shift(a, b, right)
+            if self._ksp.getType() != "python":
+                self._run(self._ksp, right, q, eta)
+                self._point.adjoint(q, adjoint)
+                return
+            self.lnlq.shift, self.lnlq.adjoint, self.lnlq.reference = a, adjoint, None
+            if a is not None and self.lnlq.rule == "residual":
+                self.lnlq.reference = self._reference(square, b)
+            self._run(self._ksp, right, q, eta)
 
-    def _shift(self, a: PETSc.Vec | None, b: PETSc.Vec | None) -> None:
-        """Form the right-hand side J D a − b of (7.4)."""
+    def _shift(self, a: PETSc.Vec | None, b: PETSc.Vec | None, right: PETSc.Vec) -> float:
+        """Form the right-hand side J D a − b of (7.4), and return aᵀD a."""
+        square = 0.0
         if a is None:
-            self._right.zeroEntries()
+            right.zeroEntries()
         else:
-            self._metric.apply(a, self._scaled)
-            self._point.jacobian(self._scaled, self._right)
+            with self._workspace.borrow(VARIABLES) as (scaled,):
+                self._metric.apply(a, scaled)
+                self._point.jacobian(scaled, right)
+                square = a.dot(scaled)
         if b is not None:
-            self._right.axpy(-1, b)
+            right.axpy(-1, b)
+        return square
 
-    def _reference(self, a: PETSc.Vec | None, b: PETSc.Vec | None) -> float | None:
-        """Return the norm of the right-hand side before the shift, as (9.2a) has it."""
-        if a is None:
-            return None
-        square = a.dot(self._scaled)
+    def _reference(self, square: float, b: PETSc.Vec | None) -> float:
+        """Return the norm of the right-hand side before the shift, as (9.2a) has it, given aᵀD a."""
         if b is not None:
-            self._ksp.getPC().apply(b, self._work)
-            square += b.dot(self._work)
+            with self._workspace.borrow(CONSTRAINTS) as (image,):
+                self._ksp.getPC().apply(b, image)
+                square += b.dot(image)
         return math.sqrt(abs(square))
 
     def _run(self, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec, eta: float) -> None:
@@ -149,7 +149,7 @@ class LsqrSolver(KrylovSolver):
         rule: str,
     ) -> None:
         super().__init__(workspace, point, metric, loop, rule=rule)
-        workspace.define(_STACKED, self._scaled.getLocalSize() + self._right.getLocalSize())
+        workspace.define(_STACKED, workspace.sizes(VARIABLES)[0] + workspace.sizes(CONSTRAINTS)[0])
         self._stacked = workspace.vector(_STACKED)
         self._operator = LeastSquaresOperator(workspace, self._normal)
         matrix = workspace.shell(_STACKED, CONSTRAINTS, self._operator)
@@ -178,7 +178,7 @@ class FlexibleSolver(KrylovSolver):
         rule: str,
     ) -> None:
         super().__init__(workspace, point, metric, loop, rule=rule)
-        workspace.define(_STACKED, self._scaled.getLocalSize() + self._right.getLocalSize())
+        workspace.define(_STACKED, workspace.sizes(VARIABLES)[0] + workspace.sizes(CONSTRAINTS)[0])
         self._stacked, self._solution = workspace.vectors(_STACKED, 2)
         system = FullSystem(workspace, self._normal)
         preconditioner = FullSystemPreconditioner(workspace, system, self._preconditioner)
@@ -190,9 +190,9 @@ class FlexibleSolver(KrylovSolver):
 
     def solve(self, a: PETSc.Vec | None, b: PETSc.Vec | None, eta: float, q: PETSc.Vec, adjoint: PETSc.Vec) -> None:
         # After the shift only the second block has a residual, so GMRES never mixes their units.
-        self._shift(a, b)
-        split = self._scaled.getLocalSize()
-        self._stacked.array[:] = np.concatenate([np.zeros(split), -self._right.array_r])
+        self._shift(a, b, q)
+        split = self._workspace.sizes(VARIABLES)[0]
+        self._stacked.array[:] = np.concatenate([np.zeros(split), -q.array_r])
         self._run(self._fgmres, self._stacked, self._solution, eta)
         q.array[:] = self._solution.array_r[split:]
         self._point.adjoint(q, adjoint)

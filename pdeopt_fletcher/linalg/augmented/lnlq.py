@@ -82,21 +82,26 @@ class Lnlq:
         rule: "residual" or "error", the two rules (9.2) of the paper.
         shift: The a of the augmented system whose shifted right-hand side is b, or None.
         reference: The norm that the residual is relative to; None for that of b.
-        adjoint: After a solve, Jᵀq.
+        adjoint: Where a solve puts Jᵀq.
         error_bound: After a solve, an upper bound on the error if N ⪰ P.
     """
+
+    adjoint: PETSc.Vec
 
     def __init__(self, workspace: Workspace, normal: NormalOperator, rule: str) -> None:
         self.rule = rule
         self.shift: PETSc.Vec | None = None
         self.reference: float | None = None
         self.error_bound = math.inf
-        self._comm, self._normal = workspace.comm, normal
-        self.adjoint, self._v, self._dv, self._work, self._scaled = workspace.scratch(self, VARIABLES, 5)
-        self._u, self._pu, self._v_delta, self._w_bar, self._product = workspace.scratch(self, CONSTRAINTS, 5)
+        self._comm, self._normal, self._borrow = workspace.comm, normal, workspace.borrow
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, q: PETSc.Vec) -> None:
         """Called by PETSc. Collective."""
+        with self._borrow(VARIABLES, VARIABLES, *[CONSTRAINTS] * 4) as vectors:
+            self._v, self._dv, self._u, self._pu, self._v_delta, self._w_bar = vectors
+            self._iterate(ksp, b, q)
+
+    def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, q: PETSc.Vec) -> None:
         eta, _, _, most = ksp.getTolerances()
         preconditioner, scalars = ksp.getPC(), _Recurrences()
         for vector in (q, self.adjoint, self._v, self._v_delta, self._w_bar):
@@ -147,8 +152,8 @@ class Lnlq:
 
     def _next_v(self, beta: float) -> float:
         normal = self._normal
-        normal.point.adjoint(self._u, self._work)
-        self._v.aypx(-beta, self._work)
+        normal.point.adjoint(self._u, self._dv)
+        self._v.aypx(-beta, self._dv)
         normal.metric.apply(self._v, self._dv)
         self._v_delta.axpby(normal.delta, -beta, self._u)
         square = sum(dots(self._comm, (self._v, self._dv), (self._v_delta, self._v_delta)))
@@ -160,18 +165,19 @@ class Lnlq:
         return alpha
 
     def _next_u(self, preconditioner: PETSc.PC, alpha: float) -> float:
-        self._normal.point.jacobian(self._dv, self._product)
-        self._product.axpy(self._normal.delta, self._v_delta)
-        self._pu.aypx(-alpha, self._product)
+        self._normal.point.jacobian(self._dv, self._u)
+        self._u.axpy(self._normal.delta, self._v_delta)
+        self._pu.aypx(-alpha, self._u)
         return self._normalize_u(preconditioner)
 
     def _solution_norm(self, scalars: _Recurrences) -> float:
         """Return ‖(p, q)‖ in diag(I, P), where p = D½(a − Jᵀq)."""
-        self.adjoint.copy(self._work)
-        if self.shift is not None:
-            self._work.axpy(-1, self.shift)
-        self._normal.metric.apply(self._work, self._scaled)
-        return math.sqrt(max(self._work.dot(self._scaled), 0) + scalars.craig_norm_squared)
+        with self._borrow(VARIABLES, VARIABLES) as (excess, scaled):
+            self.adjoint.copy(excess)
+            if self.shift is not None:
+                excess.axpy(-1, self.shift)
+            self._normal.metric.apply(excess, scaled)
+            return math.sqrt(max(excess.dot(scaled), 0) + scalars.craig_norm_squared)
 
     @staticmethod
     def _report(ksp: PETSc.KSP, iteration: int, residual: float) -> None:

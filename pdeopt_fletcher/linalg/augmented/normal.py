@@ -16,13 +16,14 @@ class NormalOperator:
 
     def __init__(self, workspace: Workspace, point: Linearization, metric: InverseMetric) -> None:
         self.point, self.metric, self.delta = point, metric, 0.0
-        self._adjoint, self._scaled = workspace.scratch(self, VARIABLES, 2)
+        self._borrow = workspace.borrow
 
     def mult(self, _: PETSc.Mat | None, q: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = N q."""
-        self.point.adjoint(q, self._adjoint)
-        self.metric.apply(self._adjoint, self._scaled)
-        self.point.jacobian(self._scaled, out)
+        with self._borrow(VARIABLES, VARIABLES) as (adjoint, scaled):
+            self.point.adjoint(q, adjoint)
+            self.metric.apply(adjoint, scaled)
+            self.point.jacobian(scaled, out)
         out.axpy(self.delta**2, q)
 
 
@@ -39,9 +40,7 @@ class StatePreconditioner:
         self.failure: EvaluationError | None = None
         self.tolerance = 1e-10
         self.known_half: PETSc.Vec | None = None
-        self._loop = loop
-        self._half, self._inverse_metric = workspace.scratch(self, CONSTRAINTS, 2)
-        self._inverse_metric.array[:] = 1 / metric.diagonal.array_r[: self._half.getLocalSize()]
+        self._loop, self._metric, self._borrow = loop, metric, workspace.borrow
 
     def apply(self, _: PETSc.PC | None, r: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = P⁻¹r."""
@@ -49,13 +48,14 @@ class StatePreconditioner:
         try:
             solver = self._loop.solver
             solver.tolerance = self.tolerance
-            if known is not None:
-                self._half.axpby(-1, 0, known)
-            else:
-                solver.solve(r, self._half)
-            self._half.pointwiseMult(self._half, self._inverse_metric)
-            # The result is multiplied by Jᵀ, which would magnify an error that is merely small.
-            solver.solve_transpose(self._half, out, small_residual=True)
+            with self._borrow(CONSTRAINTS) as (half,):
+                if known is not None:
+                    half.axpby(-1, 0, known)
+                else:
+                    solver.solve(r, half)
+                half.array[:] /= self._metric.diagonal.array_r[: half.getLocalSize()]
+                # The result is multiplied by Jᵀ, which would magnify an error that is merely small.
+                solver.solve_transpose(half, out, small_residual=True)
         except EvaluationError as error:
             self.failure = error
             out.array[:] = math.nan

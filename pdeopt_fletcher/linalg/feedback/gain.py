@@ -73,16 +73,16 @@ class Gain:
         strength: About the size of J_z F over that of J_u, on the smoothest state.
     """
 
-    def __init__(self, workspace: Workspace, entries: Entries, pattern: Pattern, dimension: int) -> None:
+    def __init__(self, workspace: Workspace, pattern: Pattern, dimension: int) -> None:
         self._workspace, self._comm = workspace, workspace.comm
-        self._entries, self._pattern, self._dimension = entries, pattern, dimension
-        self._rows = entries.rows[pattern.chosen]
+        self._pattern, self._dimension = pattern, dimension
         self._transposed: PETSc.Mat | None = None
         self._product: PETSc.Mat | None = None
         self.strength = 0.0
 
     def design(
         self,
+        entries: Entries,
         control_block: PETSc.Mat,
         states: np.ndarray,
         controls: np.ndarray,
@@ -93,6 +93,7 @@ class Gain:
         """Find the values of F. Nothing is assembled before `assemble`.
 
         Args:
+            entries: The pattern of J_z.
             control_block: J_z.
             states: w.
             controls: r, which is positive.
@@ -100,7 +101,7 @@ class Gain:
             lifting: If the gain must be enough to lift a null space of J_u, whatever w is: the part, up to 1, that each
                 control is free to take in that.
         """
-        entries, chosen = self._entries, self._pattern.chosen
+        chosen = self._pattern.chosen
         values = control_block.getValuesCSR()[2]
         sizes, scaled = np.abs(values), np.where(chosen, values / entries.of_columns(controls), 0)
 
@@ -122,7 +123,9 @@ class Gain:
         matching = np.divide(row_sizes, effect, out=np.zeros(reach.size), where=acted_on)
         gains = np.clip(gains, shares * matching * smoothest / (count or 1), _STRONGEST * matching)
         self.strength = sums(self._comm, (gains[matching > 0] / matching[matching > 0]).sum())[0] / smoothest
-        self._values = -np.copysign(gains, rows)[self._rows] * scaled[chosen]
+        own_rows = entries.rows[chosen]
+        offsets = np.searchsorted(own_rows, np.arange(entries.height + 1)).astype(PETSc.IntType)
+        self._transposed_rows = offsets, entries.columns[chosen], -np.copysign(gains, rows)[own_rows] * scaled[chosen]
 
     def _levelled(self, values: np.ndarray) -> np.ndarray:
         """Give the values near the typical one that very value."""
@@ -137,18 +140,16 @@ class Gain:
 
     def assemble(self, control_block: PETSc.Mat) -> PETSc.Mat:
         """Make F usable, and return J_z F."""
-        entries, own = self._entries, self._workspace.own
-        offsets = np.searchsorted(self._rows, np.arange(entries.height + 1)).astype(PETSc.IntType)
-        columns = entries.columns[self._pattern.chosen]
+        own = self._workspace.own
         if self._transposed is None:
             self._transposed = own(PETSc.Mat().create(self._comm))
             self._transposed.setSizes(control_block.getSizes())
             self._transposed.setType("aij")
-            self._transposed.setPreallocationCSR((offsets, columns, self._values))
+            self._transposed.setPreallocationCSR(self._transposed_rows)
             self._matrix = own(self._transposed.transpose(PETSc.Mat()))
             self._product = own(control_block.matMult(self._matrix))
         else:
-            self._transposed.setValuesCSR(offsets, columns, self._values)
+            self._transposed.setValuesCSR(*self._transposed_rows)
             self._transposed.assemble()
             self._transposed.transpose(self._matrix)
             control_block.matMult(self._matrix, self._product)

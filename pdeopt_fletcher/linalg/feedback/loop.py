@@ -31,12 +31,11 @@ class Mode(IntEnum):
 
 
 class _Circuit:
-    """What the points share in one closed mode: the pattern of F, the matrix K and its solvers."""
+    """What the points share in one closed mode: the pattern of F, and the solvers for K."""
 
     def __init__(self, pattern: Pattern, solvers: StateSolvers, *, constant_gain: bool) -> None:
         self.pattern, self.solvers, self.constant_gain = pattern, solvers, constant_gain
         self.settings: dict[Loop | None, _Setting] = {}
-        self.matrix: PETSc.Mat | None = None
 
 
 class _Setting:
@@ -63,6 +62,7 @@ class Loops:
         self.curvatures = Curvatures(workspace, structure)
         self.mode, self.tolerance = Mode.OPEN, 1e-10
         self.versions = itertools.count(1)
+        self.states, self.controls = workspace.vector(CONSTRAINTS), workspace.vector(CONTROLS)  # for products with F
         self._counts, self._choice = counts, choice
         self._open = self._pool(self.state)
         self._circuits: dict[Mode, _Circuit] = {}
@@ -127,8 +127,7 @@ class Loop:
         self.shared, self.derivatives = shared, derivatives
         self.added: np.ndarray | None = None
         workspace, self._split = shared.workspace, shared.structure.constraints
-        self._state, self._other_state = workspace.scratch(self, CONSTRAINTS, 2)
-        (self._control,) = workspace.scratch(self, CONTROLS, 1)
+        self._state, self._control = shared.states, shared.controls
         self._projected = None if shared.structure.linear_rows is None else ProjectedSolver(workspace)
         self._identity: tuple[object, ...] = ()
         self._version = 0
@@ -162,8 +161,7 @@ class Loop:
         shared, curvature, circuit = self.shared, self.curvature, self._circuit(mode)
         owner = None if circuit.constant_gain else self
         if owner not in circuit.settings:
-            entries = shared.curvatures.entries(self.derivatives)
-            circuit.settings[owner] = _Setting(Gain(shared.workspace, entries, circuit.pattern, shared.state.dimension))
+            circuit.settings[owner] = _Setting(Gain(shared.workspace, circuit.pattern, shared.state.dimension))
         setting = circuit.settings[owner]
         if setting.designed_for is None or (owner and setting.designed_for is not curvature):
             with SETUP:
@@ -185,7 +183,8 @@ class Loop:
         curvature, comm, m = self.curvature, self.shared.workspace.comm, self._split
         states, controls, shares = self._weights(lifting=lifting)
         rows = signed_rows(comm, self.derivatives.state_jacobian, curvature.row_sizes)
-        setting.gain.design(self.derivatives.control_block(), states, controls, rows, lifting=shares)
+        entries = self.shared.curvatures.entries(self.derivatives)
+        setting.gain.design(entries, self.derivatives.control_block(), states, controls, rows, lifting=shares)
         setting.designed_for, setting.product, setting.version = curvature, None, next(self.shared.versions)
         if (linear_rows := self.shared.structure.linear_rows) is not None:
             setting.projector = NullSpaceProjector(comm, linear_rows[:, m:], lambda row: row / controls)
@@ -195,6 +194,8 @@ class Loop:
         if setting.product is None:
             with SETUP:
                 setting.product = setting.gain.assemble(self.derivatives.control_block())
+            if self._circuit(self.shared.mode).constant_gain:
+                self.shared.curvatures.forget_entries()
         return setting
 
     @property
@@ -207,24 +208,22 @@ class Loop:
             self._identity, self._version = identity, next(self.shared.versions)
         return self._version
 
-    @property
-    def state_jacobian(self) -> PETSc.Mat:
-        """K, in a matrix that all points share."""
-        return self._closed_matrix(self.derivatives.state_jacobian, self._setting().product)
+    def _write_matrix(self, out: PETSc.Mat | None) -> PETSc.Mat:
+        return self._closed_matrix(self.derivatives.state_jacobian, self._setting().product, out)
 
-    def _closed_matrix(self, jacobian: PETSc.Mat, product: PETSc.Mat) -> PETSc.Mat:
-        circuit = self._circuit(self.shared.mode)
+    def _closed_matrix(self, jacobian: PETSc.Mat, product: PETSc.Mat, out: PETSc.Mat | None) -> PETSc.Mat:
+        """Return K, in a new matrix or in one that this has returned before."""
+        kinds = PETSc.Mat.Structure
         with SETUP:
-            if circuit.matrix is None:
-                circuit.matrix = self.shared.workspace.own(jacobian.copy())
-                circuit.matrix.axpy(-1, product, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-                return circuit.matrix
-            circuit.matrix.zeroEntries()
+            if out is None:
+                out = self.shared.workspace.own(jacobian.copy())
+                out.axpy(-1, product, kinds.DIFFERENT_NONZERO_PATTERN)
+                return out
+            out.zeroEntries()
             for factor, term in ((1, jacobian), (-1, product)):
-                same = term.getInfo()["nz_used"] == circuit.matrix.getInfo()["nz_used"]
-                kinds = PETSc.Mat.Structure
-                circuit.matrix.axpy(factor, term, kinds.SAME_NONZERO_PATTERN if same else kinds.SUBSET_NONZERO_PATTERN)
-        return circuit.matrix
+                same = term.getInfo()["nz_used"] == out.getInfo()["nz_used"]
+                out.axpy(factor, term, kinds.SAME_NONZERO_PATTERN if same else kinds.SUBSET_NONZERO_PATTERN)
+        return out
 
     @property
     def solver(self) -> LinearSolver:
@@ -232,7 +231,7 @@ class Loop:
         setting = self._setting() if self.closed else None
         solvers = self.shared.solvers
         solvers.tolerance = self.shared.tolerance
-        solver = solvers.at(self if self.closed else self.derivatives)
+        solver = solvers.of(self.state_version, self._write_matrix) if self.closed else solvers.at(self.derivatives)
         if not (setting and setting.projector and self._projected):
             return solver
         self._projected.follow(
@@ -262,8 +261,8 @@ class Loop:
         self._control.array[:] = g[self._split :]
         if setting.projector:
             setting.projector.project_gradient(self._control.array)
-        setting.gain.apply_transpose(self._control, self._other_state)
-        return g[: self._split] - self._other_state.array_r
+        setting.gain.apply_transpose(self._control, self._state)
+        return g[: self._split] - self._state.array_r
 
     def spread(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = T (u, 0)."""

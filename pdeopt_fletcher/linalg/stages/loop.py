@@ -3,7 +3,7 @@
 This is the matching of Pearson, Stoll and Wathen. Controls that the stages share do not feed back.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -59,6 +59,7 @@ class StagedLoops(Loops):
         self.stage_state, self.stage_control = self.part.vector(CONSTRAINTS), self.part.vector(CONTROLS)
         self.settings: dict[tuple[Mode, Loop | None], _Gains] = {}
         self.entries: Entries | None = None
+        self.closed_blocks: dict[Mode, PETSc.Mat] = {}  # through which each block of K passes to its solver
 
     def loop(self, derivatives: StateLinearization) -> "StagedLoop":
         return StagedLoop(self, derivatives)
@@ -133,10 +134,10 @@ class StagedLoop(Loop):
         )
         for label, stage in enumerate(first_of_each(labels)):
             if label == len(setting.gains):
-                setting.gains.append(Gain(shared.part, shared.entries, self._circuit(mode).pattern, dimension))
+                setting.gains.append(Gain(shared.part, self._circuit(mode).pattern, dimension))
             rows = signed_rows(comm, diagonal.at(stage), sizes[stage])
             lifting = None if shares is None else shared.own_controls(shares)[stage]
-            setting.gains[label].design(acting.at(stage), w[stage], r[stage], rows, lifting=lifting)
+            setting.gains[label].design(shared.entries, acting.at(stage), w[stage], r[stage], rows, lifting=lifting)
         strengths = np.array([gain.strength for gain in setting.gains])[labels]
         # Short steps make J_u like a mass matrix, and then the effects of all steps add up.
         in_time = strengths.sum() * shared.part.sizes(CONSTRAINTS)[1] ** (-2 / dimension)
@@ -153,17 +154,19 @@ class StagedLoop(Loop):
                 setting.products = {label: setting.gains[label].assemble(acting.at(stage)) for label, stage in stages}
         return setting
 
+    def _closed_block(self, setting: _Gains, stage: int) -> PETSc.Mat:
+        blocks, mode = self.shared.closed_blocks, self.shared.mode
+        product = setting.products[setting.labels[stage]]
+        blocks[mode] = self._closed_matrix(self.derivatives.diagonal.at(stage), product, blocks.get(mode))
+        return blocks[mode]
+
     @property
     def solver(self) -> LinearSolver:
         chain = Chain.of(self.derivatives)
         if self.closed:
             setting, diagonal = self._assembled(), self.derivatives.diagonal
             versions = [(*pair, setting.version) for pair in zip(diagonal.versions, setting.labels, strict=True)]
-            chain = Chain(
-                versions,
-                lambda n: self._closed_matrix(diagonal.at(n), setting.products[setting.labels[n]]),
-                chain.below,
-            )
+            chain = Chain(versions, partial(self._closed_block, setting), chain.below)
         solvers = self.shared.solvers
         assert isinstance(solvers, Sweeps)
         solvers.tolerance = self.shared.tolerance

@@ -12,7 +12,7 @@ _CYCLE = 5.0  # a Krylov iteration with one multigrid cycle, for each nonzero of
 # MUMPS by dimension, in the top separator's size s: a factorisation in s³ and s²; a solve, and the bytes, in s².
 _FACTORIZATION, _SOLVE, _BYTES = {2: (2.2, 450.0), 3: (0.7, 0.0)}, {2: 200.0, 3: 17.0}, {2: 600.0, 3: 200.0}
 _LU = 1.35  # MUMPS's time for LU over that for LDLᵀ
-# PETSc's own in 2D, in the height h of the elimination tree: the symbolic work, and LU or Cholesky, in h³; a solve in h².
+# PETSc's own in 2D, in the elimination tree's height h: the symbolic work, and LU or Cholesky, in h³; a solve in h².
 _NATIVE_ANALYSIS, _NATIVE_FACTORIZATION, _NATIVE_SOLVE = 0.05, (0.16, 0.06), 4.0
 _LEAST_HEIGHT = 3.0  # times s. A grid of squares comes close; an unstructured mesh has 5 to 6.
 _P1_ROW = {2: 7, 3: 15}  # nonzeros

@@ -14,7 +14,7 @@ def _pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_arr
 
 
 def _elimination_tree(lower: sparse.coo_array, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Find the tree by Liu's algorithm, and lay out each node's subtrees from even places on. The last node is the root.
+    """Find the tree by Liu's algorithm, and start each subtree at an even place. The last node is the root.
 
     Returns:
         For each node: its parent, where its subtree starts in that of the parent, and how many places lie below it.

@@ -1,24 +1,14 @@
 """State solvers that follow the points of a run."""
 
-from typing import Protocol
+from collections.abc import Callable
+from functools import partial
 
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.model import Counts, StateStructure
+from pdeopt_fletcher.core.model import Counts, StateLinearization, StateStructure
+from pdeopt_fletcher.core.profiling import SETUP
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.state.solver import StateSolver
-
-
-class VersionedMatrix(Protocol):
-    """J_u or K at a point."""
-
-    @property
-    def state_jacobian(self) -> PETSc.Mat:
-        """The matrix, which is asked for only when a solver must be set up."""
-
-    @property
-    def state_version(self) -> int:
-        """Equal between points with the same matrix, and larger for a later one."""
 
 
 class StateSolvers:
@@ -33,6 +23,7 @@ class StateSolvers:
 
     def __init__(self, workspace: Workspace, structure: StateStructure, counts: Counts, choice: str) -> None:
         self._solvers = [StateSolver(workspace, structure, counts, choice) for _ in range(2)]
+        self._workspace, self._constant = workspace, structure.constant_jacobian
         self._newest = -1
         self._taking_turns = False
         self.tolerance = 1e-10
@@ -57,9 +48,26 @@ class StateSolvers:
         for solver in self._solvers:
             solver.release()
 
-    def at(self, point: VersionedMatrix) -> StateSolver:
+    def at(self, point: StateLinearization) -> StateSolver:
         """Return a solver for the point's J_u, setting one up if need be. Collective."""
-        solvers, version = self._solvers, point.state_version
+        return self.of(point.state_version, partial(self._copy, point.state_jacobian))
+
+    def _copy(self, matrix: PETSc.Mat, out: PETSc.Mat | None) -> PETSc.Mat:
+        if self._constant:
+            return matrix
+        with SETUP:
+            if out is None:
+                out = self._workspace.own(matrix.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN))
+            return matrix.copy(out, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+    def of(self, version: int, write: Callable[[PETSc.Mat | None], PETSc.Mat]) -> StateSolver:
+        """Return a solver for a matrix, setting one up if need be. Collective.
+
+        Args:
+            version: Equal between points with the same matrix, and larger for a later one.
+            write: Puts the matrix into one that it has returned before, or into a new one.
+        """
+        solvers = self._solvers
         if solvers[0].version != version:
             self._taking_turns |= version < self._newest and not self.iterative
             self._newest = max(self._newest, version)
@@ -68,6 +76,6 @@ class StateSolvers:
             if self._taking_turns:
                 solvers.reverse()
             if solvers[0].version != version:
-                solvers[0].set_up(point.state_jacobian, version)
+                solvers[0].set_up(write(solvers[0].matrix), version)
         solvers[0].tolerance = self.tolerance
         return solvers[0]

@@ -96,13 +96,15 @@ class StateSolver:
         self._free_to_choose = choice == "auto" and not PETSc.Options(prefix).hasName("pc_type")
 
     def set_up(self, matrix: PETSc.Mat, version: int) -> None:
-        """Factorise a matrix, or build or keep a multigrid hierarchy. Raises `EvaluationError`."""
+        """Factorise a matrix, or build or keep a multigrid hierarchy. Raises `EvaluationError`.
+
+        It must be the same Mat each time, as PETSc then reuses its symbolic work, and must not change in between.
+        """
         self.version, self._excess = None, 0.0
         with SETUP:
             if not self._adopted:
                 self._adopt(matrix)
-            if self._matrix is not matrix:
-                matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            assert matrix is self._matrix
             symmetric, dominant = self._inspect()
             self._configured &= symmetric or not self._symmetric
             self._symmetric &= symmetric
@@ -145,6 +147,11 @@ class StateSolver:
                 ksp.setNormType(usual)
 
     @property
+    def matrix(self) -> PETSc.Mat | None:
+        """The Mat of `set_up`, once there is one."""
+        return self._matrix if self._adopted else None
+
+    @property
     def is_native(self) -> bool:
         """Whether it uses PETSc's own factors, which take none of MPI's communicators."""
         return self._method is _Method.NATIVE
@@ -169,11 +176,7 @@ class StateSolver:
     def _adopt(self, matrix: PETSc.Mat) -> None:
         own = self._workspace.own
         self._probe, self._image, self._residual = (own(matrix.createVecLeft()) for _ in range(3))
-        # The symbolic factorisation is reused only while the KSP sees the same Mat.
-        self._matrix = matrix
-        if not self._structure.constant_jacobian:
-            self._matrix = own(matrix.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN))
-        self._size, self._adopted = matrix.getSize()[0], True
+        self._matrix, self._size, self._adopted = matrix, matrix.getSize()[0], True
 
     def _inspect(self) -> tuple[bool, bool]:
         """Estimate the size of each row; tell whether the matrix is symmetric and has a strong diagonal."""

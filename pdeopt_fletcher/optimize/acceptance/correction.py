@@ -22,8 +22,7 @@ class Correction:
     """Chord steps with the factors in hand, kept only while they contract. Collective."""
 
     def __init__(self, workspace: Workspace) -> None:
-        self._excess, self._c, self._solution = workspace.vectors(CONSTRAINTS, 3)
-        self._x, self._move = workspace.vectors(VARIABLES, 2)
+        self._borrow = workspace.borrow
 
     def apply(self, base: PenaltyPoint, trial: PenaltyPoint, target: PETSc.Vec, proposal: Proposal) -> None:
         """Move the trial point so that c approaches the target, and set its c.
@@ -58,32 +57,36 @@ class Correction:
     ) -> float:
         """Take chord steps with the factors of `base`, and estimate the error that is left in the state."""
         penalty, excess, error = base.penalty, self._measure(trial.c, target), math.inf
-        for _ in range(most):
-            length = self._chord_step(base)
-            self._x.waxpy(-1, self._move, trial.x)
-            penalty.structure.confine(self._x.array)
-            penalty.problem.constraints_at(self._x, self._c)
-            remaining = self._measure(self._c, target)
-            if not remaining < _CONTRACTION * excess:
-                return length
-            self._x.copy(trial.x)
-            self._c.copy(trial.c)
-            error, excess = length * remaining / excess, remaining
-            if remaining <= proposal.harmless_excess or error <= penalty.negligible * base.state_size:
-                return 0.0
+        with self._borrow(VARIABLES, CONSTRAINTS) as (x, c):
+            for _ in range(most):
+                c.waxpy(-1, target, trial.c)
+                length = self._chord_step(base, c, x)
+                x.aypx(-1, trial.x)
+                penalty.structure.confine(x.array)
+                penalty.problem.constraints_at(x, c)
+                remaining = self._measure(c, target)
+                if not remaining < _CONTRACTION * excess:
+                    return length
+                x.copy(trial.x)
+                c.copy(trial.c)
+                error, excess = length * remaining / excess, remaining
+                if remaining <= proposal.harmless_excess or error <= penalty.negligible * base.state_size:
+                    return 0.0
         return error
 
     def _measure(self, c: PETSc.Vec, target: PETSc.Vec) -> float:
-        self._excess.waxpy(-1, target, c)
-        return self._excess.norm()
+        with self._borrow(CONSTRAINTS) as (excess,):
+            excess.waxpy(-1, target, c)
+            return excess.norm()
 
-    def _chord_step(self, base: PenaltyPoint) -> float:
-        """Set the move that would remove the excess, and return its length if that is at hand."""
-        if base.penalty.structure.state:
-            length = base.newton_correction(self._excess, self._solution, _CHORD_TOLERANCE)
-            base.loop.spread(self._solution, self._move)
-            return length
-        base.augmented.solve(None, self._excess, base.penalty.eta, self._solution, self._x)
-        base.metric.apply(self._x, self._move)
-        self._move.scale(-1)
+    def _chord_step(self, base: PenaltyPoint, excess: PETSc.Vec, move: PETSc.Vec) -> float:
+        """Set the move that would remove an excess, and return its length if that is at hand."""
+        with self._borrow(CONSTRAINTS, VARIABLES) as (solution, adjoint):
+            if base.penalty.structure.state:
+                length = base.newton_correction(excess, solution, _CHORD_TOLERANCE)
+                base.loop.spread(solution, move)
+                return length
+            base.augmented.solve(None, excess, base.penalty.eta, solution, adjoint)
+            base.metric.apply(adjoint, move)
+        move.scale(-1)
         return math.inf

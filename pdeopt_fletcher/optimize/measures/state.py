@@ -107,11 +107,10 @@ class StateJudge:
         scales, m, objective = self.scales, point.penalty.structure.constraints, abs(point.objective)
         x, newton, curvature = point.x.array_r, point.newton.array_r, point.loop.curvature
         fed = point.loop.feed(newton) if point.loop.closed else np.zeros(x.size - m)
-        energy, correction, curved = sums(
+        energy, correction = sums(
             point.penalty.problem.comm,
             curvature.states @ x[:m] ** 2 + curvature.controls @ x[m:] ** 2,
             curvature.states @ newton**2 + curvature.controls @ fed**2,
-            point.v.array_r @ point.hessian_v.array_r,
         )
         energy += point.magnitude - objective + point.state_derivatives.dense_energy
         scales["largest_energy"] = max(scales["largest_energy"], energy)
@@ -128,7 +127,7 @@ class StateJudge:
             energy=max(energy, _VANISHING**2 * max(scales["largest_energy"], objective)),
             zero=_ZERO * max(energy, _VANISHING * scales["largest_energy"]),
             noise=correction if at_round_off else 0.0,
-            offset=abs(point.objective - point.intercept) + abs(curved) / 2 + gap,
+            offset=abs(point.objective - point.intercept) + abs(point.v_curvature) / 2 + gap,
             unsolved=abs(point.objective - point.intercept) + point.penalty.sigma * point.violation,
             residual=residual,
             flattest=self._tangent.flattest(point),

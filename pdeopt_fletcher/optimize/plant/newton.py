@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+from petsc4py import PETSc
+
 from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
 from pdeopt_fletcher.core.parallel import anywhere, sums
@@ -23,9 +25,7 @@ class StateNewton:
     """
 
     def __init__(self, workspace: Workspace, must_stop: Callable[[], bool]) -> None:
-        self._comm, self._must_stop = workspace.comm, must_stop
-        self._x, self._move = workspace.vectors(VARIABLES, 2)
-        self._c, self._correction, self._next = workspace.vectors(CONSTRAINTS, 3)
+        self._comm, self._borrow, self._must_stop = workspace.comm, workspace.borrow, must_stop
 
     def solve(self, point: PenaltyPoint, most: int) -> bool:
         """Move the state of a point whose c is set, and tell whether it converged.
@@ -43,37 +43,39 @@ class StateNewton:
         try:
             for _ in range(most):
                 derivatives.move_state_jacobian(point.x)
-                converged = self._with_one_factorization(point)
+                with self._borrow(VARIABLES, *[CONSTRAINTS] * 3) as work:
+                    converged = self._with_one_factorization(point, work)
                 if converged is not None or anywhere(self._comm, self._must_stop()):
                     return bool(converged)
         except EvaluationError:
             pass
         return False
 
-    def _with_one_factorization(self, point: PenaltyPoint) -> bool | None:
+    def _with_one_factorization(self, point: PenaltyPoint, work: list[PETSc.Vec]) -> bool | None:
         """Step while the factors serve. Return whether that converged; None asks for new ones."""
-        problem, m = point.penalty.problem, self._c.getLocalSize()
+        x, c, correction, following = work
+        problem, m = point.penalty.problem, c.getLocalSize()
         weights = point.penalty.structure.weights[:m]
         if not 0 < (norm := point.c.norm()) < math.inf:
             return norm == 0
-        size = point.newton_correction(point.c, self._correction, _TOLERANCE)
+        size = point.newton_correction(point.c, correction, _TOLERANCE)
         fraction, fresh = 1.0, True
         while fraction >= _SHORTEST:
-            point.loop.spread(self._correction, self._move)
-            self._x.waxpy(-fraction, self._move, point.x)
-            point.penalty.structure.confine(self._x.array)
-            state_size = math.sqrt(sums(self._comm, weights @ self._x.array_r[:m] ** 2)[0])
-            problem.constraints_at(self._x, self._c)
-            finite = math.isfinite(self._c.norm() + state_size)
+            point.loop.spread(correction, x)
+            x.aypx(-fraction, point.x)
+            point.penalty.structure.confine(x.array)
+            state_size = math.sqrt(sums(self._comm, weights @ x.array_r[:m] ** 2)[0])
+            problem.constraints_at(x, c)
+            finite = math.isfinite(c.norm() + state_size)
             last = finite and size <= _ENOUGH * state_size
-            left = point.newton_correction(self._c, self._next, _TOLERANCE) if finite and not last else math.inf
+            left = point.newton_correction(c, following, _TOLERANCE) if finite and not last else math.inf
             if last or left < size:
-                self._x.copy(point.x)
-                self._c.copy(point.c)
+                x.copy(point.x)
+                c.copy(point.c)
             if last:
                 return True
             if left <= _KEEP_FACTORS * size:
-                self._next.copy(self._correction)
+                following.copy(correction)
                 size, fraction, fresh = left, 1.0, False
             elif left < size or not fresh:
                 return None

@@ -2,6 +2,8 @@
 
 import math
 
+from petsc4py import PETSc
+
 from pdeopt_fletcher.core.model import VARIABLES
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.penalty.point import PenaltyPoint
@@ -20,7 +22,7 @@ class SigmaControl:
     """
 
     def __init__(self, workspace: Workspace, *, given: bool, fixed: bool) -> None:
-        self._a, self._direction, self._curved = workspace.vectors(VARIABLES, 3)
+        self._borrow = workspace.borrow
         self.given, self.fixed = given, fixed
         self.scales = {"caution": 1.0, "sigma_falls": 0.0}
 
@@ -28,24 +30,27 @@ class SigmaControl:
         """Return a σ for a start that has been differentiated with σ = 0."""
         if curvature := self._curvature(point):
             return curvature
-        point.metric.apply(point.derivatives.gradient, self._direction)
-        slope = math.sqrt(abs(point.derivatives.gradient.dot(self._direction)))
+        slope = math.sqrt(abs(self._square(point, point.derivatives.gradient)))
         return slope / (max(point.size, math.sqrt(point.v_squared)) or 1.0) or 1.0
 
     def _curvature(self, point: PenaltyPoint) -> float:
         """Return ‖H e‖/‖e‖ for some e across the constraints: v, or else D Jᵀy."""
-        metric = point.metric
         point.require_hessian()
-        if point.on_constraints:
-            self._a.waxpy(-1, point.g_zero, point.derivatives.gradient)
-            metric.apply(self._a, self._direction)
-            square = self._a.dot(self._direction)
-            point.derivatives.hessian(self._direction, self._curved)
-        else:
-            square = point.v_squared
-            point.unshifted_hessian(point.v, self._curved)
-        metric.apply(self._curved, self._direction)
-        return math.sqrt(abs(self._curved.dot(self._direction)) / square) if square > 0 else 0.0
+        with self._borrow(VARIABLES, VARIABLES) as (direction, image):
+            if point.on_constraints:
+                image.waxpy(-1, point.g_zero, point.derivatives.gradient)
+                point.metric.apply(image, direction)
+                square = image.dot(direction)
+                point.derivatives.hessian(direction, image)
+            else:
+                square = point.v_squared
+                point.unshifted_hessian(point.v, image)
+            return math.sqrt(abs(self._square(point, image)) / square) if square > 0 else 0.0
+
+    def _square(self, point: PenaltyPoint, gradient: PETSc.Vec) -> float:
+        with self._borrow(VARIABLES) as (scaled,):
+            point.metric.apply(gradient, scaled)
+            return gradient.dot(scaled)
 
     def adapted(self, point: PenaltyPoint) -> float:
         """Return the σ to go on with from a new iterate."""
@@ -71,8 +76,9 @@ class SigmaControl:
             return 0.0
         gain = point.v_squared
         if not (penalty.structure.linear or penalty.split):
-            point.derivatives.curvature(point.w, point.v, self._curved)
-            gain += self._curved.dot(point.v)
+            with self._borrow(VARIABLES) as (curved,):
+                point.derivatives.curvature(point.w, point.v, curved)
+                gain += curved.dot(point.v)
         # Where the step along −v hardly shortens v itself, no σ helps much.
         if gain < 0.05 * point.v_squared:
             return 0.0
