@@ -19,13 +19,18 @@ _BATCH = 4096  # cells, whose arrays stay in the cache
 
 
 class Cells:
-    """The owned cells of a mesh, in batches."""
+    """The owned cells of a mesh, in batches.
+
+    Attributes:
+        many: Whether the mesh is so large that faster assembly is worth more compilation.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, cells = mesh, mesh.topology.index_map(mesh.topology.dim)
         self.count = cells.size_local
         self.batches = [slice(first, min(first + _BATCH, self.count)) for first in range(0, self.count, _BATCH)]
-        self._suitable = cells.size_global >= BATCHED_FROM and mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        self.many = cells.size_global >= BATCHED_FROM
+        self._suitable = self.many and mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         self._nodes = self._scales = np.empty(0)
         self._dofs: dict[int, list[np.ndarray]] = {}
 
@@ -50,7 +55,7 @@ class Cells:
         return self._scales
 
     def split(self, form: ufl.Form) -> tuple[list["BatchedTerm"], ufl.Form]:
-        """Return the terms of a linear or bilinear form that batches can assemble, and the rest of it."""
+        """Return the terms of a form that batches can assemble, and the rest of it."""
         integrands: dict[int, ufl.core.expr.Expr] = {}
         rest = []
         for term in form.integrals():
@@ -97,7 +102,7 @@ class CellPattern:
 
 
 class BatchedTerm:
-    """An integral over all cells, with a test function and perhaps a trial function.
+    """An integral over all cells, with up to two arguments.
 
     Attributes:
         costly: Whether a compiled form would spend most of its time on it.
@@ -117,6 +122,10 @@ class BatchedTerm:
         self._weighted = weights[None]  # each product of basis functions at each point, times the point's weight
         for space in spaces:
             self._weighted = (self._weighted[:, None] * table(space).T).reshape(-1, len(weights))
+
+    def value(self) -> float:
+        """Return this rank's share of an integral without arguments."""
+        return float(np.sum([entries.sum() for entries in self._entries()]))
 
     def add_to_vector(self, out: np.ndarray) -> None:
         """Add to an array over the local dofs, ghosts included."""

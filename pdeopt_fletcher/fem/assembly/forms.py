@@ -22,6 +22,7 @@ class Block:
 
     Attributes:
         form: All of it, which is the sum of `batched` and `rest`.
+        rest_ufl: What `rest` was compiled from.
         rest_is_constant: Whether `rest` is the same at every point.
     """
 
@@ -32,6 +33,7 @@ class Block:
     sparsity: Hashable  # equal for forms with the same sparsity pattern
     batched: Sequence[BatchedTerm]
     rest: fem.Form | None
+    rest_ufl: ufl.Form
     rest_is_constant: bool
 
 
@@ -51,6 +53,32 @@ class MatrixForm:
     def constant(self) -> bool:
         """Whether it is the same at every point."""
         return not (self.depends_on_state or self.depends_on_controls or self.has_multiplier or self.has_varying_weight)
+
+    @property
+    def has_constant_part(self) -> bool:
+        """Whether it changes only through batched terms in some block."""
+        return any(block.batched and block.rest and block.rest_is_constant for block in self.blocks)
+
+
+@dataclass(frozen=True)
+class ResidualParts:
+    """A residual as batched terms, and affine ones whose matrix in the state is the constant part of J_u.
+
+    Attributes:
+        with_controls: Whether the affine terms contain controls. J_z is then constant.
+    """
+
+    batched: VectorForm
+    affine: VectorForm
+    with_controls: bool
+
+
+def _same(first: ufl.Form, second: ufl.Form) -> bool:
+    """Compare forms, whatever their indices are called."""
+    if first.empty() or second.empty():
+        return first.empty() and second.empty()
+    names = [(form.signature(), form.coefficients(), form.constants()) for form in (first, second)]
+    return names[0] == names[1]
 
 
 class Forms:
@@ -90,7 +118,10 @@ class Forms:
         self.states, self.controls, self.fields = list(states), list(controls), [*states, *controls]
         self._sides = {False: [*range(len(states))], True: [*sorted(tied), *range(len(states), len(self.fields))]}
         self.objective_ufl, self.residual_ufl, self.integrals_ufl = objective, list(residual), list(integrals)
-        self.objective = compile_form(self.comm, objective, "the objective")
+        batched, rest = self._cells.split(objective)
+        self.objective: Sequence[fem.Form | BatchedTerm] = (
+            batched if rest.empty() else [compile_form(self.comm, objective, "the objective")]
+        )
         self.integrals = [compile_form(self.comm, form, "an integral") for form in integrals]
         self._equations = [[row] for row in residual]
         self.residual = self._vector(self._equations, "the residual")
@@ -108,6 +139,7 @@ class Forms:
         names = ["gradient", "integral_gradients", "state_jacobian", "control_jacobian"]
         names += ["state_hessian", "regularizer", "curvature_action", "quadratic", "separable"]
         names += ["hessian_blocks"] if needs.assembled else ["jacobian_action", "adjoint_action", "hessian_action"]
+        names += ["residual_parts", "affine_gradient"]
         if needs.curvature_rows:
             names.append("curvature_rows_action")
         for name in names:
@@ -157,6 +189,7 @@ class Forms:
             sparsity=(*map(id, spaces), frozenset(measures)),
             batched=batched,
             rest=compile_form(self.comm, rest, name) if batched else whole,
+            rest_ufl=rest,
             rest_is_constant=self._is_constant(rest),
         )
 
@@ -219,6 +252,31 @@ class Forms:
     def gradient(self) -> VectorForm:
         """The gradient of the objective's form."""
         return self._vector([row[:1] for row in self._objective_gradient], "the objective's gradient")
+
+    @cached_property
+    def affine_gradient(self) -> bool:
+        """Whether `gradient` is a constant plus the products with `state_hessian` and `regularizer`, and large."""
+        constant = self.state_hessian.constant and self.regularizer.constant and self.separable
+        return self._cells.many and constant and not (self.integrals or self.has_controls(self.states))
+
+    @cached_property
+    def residual_parts(self) -> ResidualParts | None:
+        """The parts of a semilinear residual; None for any other."""
+        jacobian = self.state_jacobian
+        if not jacobian.has_constant_part or self.has_controls(self.states):
+            return None
+        batched, rests = zip(*map(self._cells.split, self.residual_ufl), strict=True)
+        with_controls = any(self.has_controls(rest.coefficients()) for rest in rests)
+        constants = {(block.row, block.column): block.rest_ufl for block in jacobian.blocks if block.rest_is_constant}
+        matching = all(
+            _same(derive(rest, state), constants.get((i, j), ufl.Form([])))
+            for i, rest in enumerate(rests)
+            for j, state in enumerate(self.states)
+        )
+        if not matching or (with_controls and not self.control_jacobian.constant):
+            return None
+        affine = [[] if rest.empty() else [compile_form(self.comm, rest, "the residual")] for rest in rests]
+        return ResidualParts(batched, affine, with_controls)
 
     @cached_property
     def integral_gradients(self) -> list[VectorForm]:

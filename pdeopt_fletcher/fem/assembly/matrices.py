@@ -93,11 +93,11 @@ class Assembler:
         if id(form) in self._filled:
             return
         with ASSEMBLY:
-            if same_data and any(block.batched and block.rest and block.rest_is_constant for block in form.blocks):
+            if same_data and form.has_constant_part:
                 if matrix.isAssembled():
-                    self._constant_part(form).copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                    self.constant_part(form).copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
                 else:
-                    matrix.setValuesCSR(*self._constant_part(form).getValuesCSR(), addv=True)
+                    matrix.setValuesCSR(*self.constant_part(form).getValuesCSR(), addv=True)
             else:
                 self._clear(matrix, form)
                 self._add(matrix, form, constant=True)
@@ -109,7 +109,7 @@ class Assembler:
         if form.constant:
             self._filled.add(id(form))
 
-    def _constant_part(self, form: MatrixForm) -> PETSc.Mat:
+    def constant_part(self, form: MatrixForm) -> PETSc.Mat:
         """Return the sum of the compiled terms that never change, in the pattern of the whole form."""
         if id(form) not in self._constant_parts:
             matrix = self._constant_parts[id(form)] = self._new(form)

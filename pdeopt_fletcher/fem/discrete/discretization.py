@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from pdeopt_fletcher.core.parallel import sum_array
+from pdeopt_fletcher.fem.assembly.batches import BatchedTerm
 from pdeopt_fletcher.fem.assembly.forms import Forms
 from pdeopt_fletcher.fem.assembly.unknowns import Unknowns
 from pdeopt_fletcher.fem.discrete.functionals import Expansion, Functionals
@@ -39,8 +40,9 @@ class Discretization:
         """Return f at the loaded point."""
         forms, outer = self.forms, self.functionals.objective
         local = sum(misfit.value() for _, misfit in self.misfits)
-        if forms.objective:
-            local += fem.assemble_scalar(forms.objective)
+        local += sum(
+            term.value() if isinstance(term, BatchedTerm) else fem.assemble_scalar(term) for term in forms.objective
+        )
         totals = sum_array(forms.comm, np.append(self._integrals(outer.used), local))
         return float(totals[-1]) + (outer.value(totals[:-1]) if outer.used else 0.0)
 
@@ -52,9 +54,8 @@ class Discretization:
         return np.append([outer.value(totals[:count]) for outer in outers], totals[count:] + self.affine_offsets)
 
     def differentiate(self, x: np.ndarray, gradient: np.ndarray) -> Expansion | None:
-        """Write ∇f at the loaded point x, and return the derivatives through the integrals, if there are any."""
+        """Complete ∇f from the gradient of its form, at the loaded x. Return the derivatives through integrals."""
         forms, unknowns = self.forms, self.unknowns
-        unknowns.assemble(forms.gradient, gradient)
         for state, misfit in self.misfits:
             unknowns.add(state, misfit.gradient(), gradient)
         if not forms.integrals:

@@ -9,6 +9,7 @@ from pdeopt_fletcher.core.profiling import ASSEMBLY
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.fem.assembly.forms import MatrixForm
 from pdeopt_fletcher.fem.assembly.matrices import Assembler
+from pdeopt_fletcher.fem.discrete.affine import AffineTerms
 from pdeopt_fletcher.fem.discrete.discretization import Discretization
 from pdeopt_fletcher.fem.discrete.functionals import Expansion
 from pdeopt_fletcher.linalg.entries import absolute_row_sums
@@ -22,11 +23,13 @@ class ActionLinearization(StateLinearization):
         problem: Discretization,
         workspace: Workspace,
         assembler: Assembler,
+        affine: AffineTerms,
         counts: Counts,
         needs: Needs,
     ) -> None:
         super().__init__(counts)
         self._problem, self._forms, self._assembler = problem, problem.forms, assembler
+        self._affine = affine
         self._forms.compile(needs)
         self._unknowns, self._split = problem.unknowns, problem.unknowns.split
         self._expansion: Expansion | None = None
@@ -80,6 +83,7 @@ class ActionLinearization(StateLinearization):
     def move_to(self, x: PETSc.Vec) -> None:
         self.move_state_jacobian(x)
         with ASSEMBLY:
+            self._affine.gradient(x.array_r, self.gradient.array)
             self._expansion = self._problem.differentiate(x.array_r, self.gradient.array)
         self.limit_gradients = self._problem.affine_rows
         if self._expansion:

@@ -20,6 +20,7 @@ from pdeopt_fletcher.fem.assembly.forms import Forms
 from pdeopt_fletcher.fem.assembly.matrices import Assembler
 from pdeopt_fletcher.fem.assembly.ties import tied_dofs
 from pdeopt_fletcher.fem.assembly.unknowns import Unknowns
+from pdeopt_fletcher.fem.discrete.affine import AffineTerms
 from pdeopt_fletcher.fem.discrete.box import Box
 from pdeopt_fletcher.fem.discrete.discretization import Discretization
 from pdeopt_fletcher.fem.discrete.influence import Influence, comparable_weights, require_action
@@ -112,11 +113,13 @@ class DiscreteProblem:
             for form, _ in statement.linear_constraints
         ]
         self.box: Box | None = None
+        self._affine: AffineTerms | None = None  # during a solve
 
     def structure(self, bounds: Sequence[Pair]) -> Structure:
         """Describe the problem within a pair of bounds on each field, with the user's values as the start."""
         problem, forms, statement = self.discretization, self.discretization.forms, self.statement
         statement.read_constants()
+        self._forget_affine_terms()
         set_conditions(statement.states, statement.conditions)
         start = self.unknowns.read(forms.fields)
         try:
@@ -160,14 +163,21 @@ class DiscreteProblem:
     def constraints_at(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = c(x)."""
         with ASSEMBLY:
-            self.discretization.load(x.array_r)
-            self.unknowns.states.assemble(self.discretization.forms.residual, out.array)
+            if self._affine and self.discretization.forms.residual_parts:
+                self._affine.residual(x.array_r, out.array)
+            else:
+                out.array[:] = self._residual_at(x.array_r)
 
     def linearizations(self, workspace: Workspace, counts: Counts, needs: Needs, copies: int) -> list[Any]:
         """Return independent linearizations."""
         assembler = Assembler(workspace, self.unknowns)
         kind = AssembledLinearization if needs.assembled else ActionLinearization
-        return [kind(self.discretization, workspace, assembler, counts, needs) for _ in range(copies)]
+        affine = self._affine = AffineTerms(self.discretization, workspace, assembler)
+        workspace.at_exit(self._forget_affine_terms)
+        return [kind(self.discretization, workspace, assembler, affine, counts, needs) for _ in range(copies)]
+
+    def _forget_affine_terms(self) -> None:
+        self._affine = None
 
     def _formless_terms_separate(self) -> bool:
         """Tell whether the curvature of the sensors and of the functions of integrals leaves the controls out."""
