@@ -49,6 +49,12 @@ class Costs:
         """Return how much more an iterative solve has cost than one with factors."""
         return _CYCLE * self.nonzeros * iterations - _SOLVE[self.dimension] * self._separator**2
 
+    def solves_for_a_factorization(self, height: int | None) -> float:
+        """Return the ratio of their costs: for PETSc's own factors with a tree so high, or else for MUMPS."""
+        if height:
+            return _NATIVE_FACTORIZATION[self.symmetric] * height / _NATIVE_SOLVE
+        return self.factorization / (_SOLVE[self.dimension] * self._separator**2)
+
     def native_pays(self, factorizations: int, solves: int, height: int | None = None) -> bool:
         """Tell whether PETSc's own factors would do so much work in 2D for less than those of MUMPS.
 

@@ -22,7 +22,8 @@ class StateSolvers:
     """
 
     def __init__(self, workspace: Workspace, structure: StateStructure, counts: Counts, choice: str) -> None:
-        self._solvers = [StateSolver(workspace, structure, counts, choice) for _ in range(2)]
+        lags = not structure.constant_jacobian
+        self._solvers = [StateSolver(workspace, structure, counts, choice, lags=lags) for _ in range(2)]
         self._workspace, self._constant = workspace, structure.constant_jacobian
         self._newest = -1
         self._taking_turns = False

@@ -15,13 +15,14 @@ from pdeopt_fletcher.core.workspace import Workspace, noise
 from pdeopt_fletcher.linalg.state.costs import Costs
 from pdeopt_fletcher.linalg.state.factors import Factors, can_pivot, factorization_options, is_redundant, prefers_native
 from pdeopt_fletcher.linalg.state.failures import DivergedError, OutOfMemoryError, SingularError
+from pdeopt_fletcher.linalg.state.lag import Lag
 from pdeopt_fletcher.linalg.state.multigrid import Multigrid
 
 PREFIX = "state_"
 
 _MULTIGRID_FROM = {1: math.inf, 2: 2_000_000, 3: 25_000}  # unknowns, by dimension
 _USUAL_WORK = {False: (8, 70), True: (1, 40)}  # factorisations and solves, for a matrix that changes or is constant
-_PAIRED_FROM = 4_000  # unknowns; for fewer, PETSc's own factorisation takes less time than the renumbering
+_LARGE = 4_000  # unknowns; for fewer, a factorisation takes less time than renumbering the matrix or sparing it
 _SINGULAR_RESIDUAL = 1e-4  # no nonsingular matrix that double precision can handle leaves as much
 _UNSTABLE_BACKWARD_ERROR = 1e-11
 _STALE_HIERARCHY = 1.5  # rebuild once a digit takes this many times the iterations that it took at first
@@ -76,6 +77,8 @@ class StateSolver:
         counts: Counts,
         choice: str,
         prefix: str = PREFIX,
+        *,
+        lags: bool = False,
     ) -> None:
         self.version: int | None = None
         self.tolerance = 1e-10
@@ -92,6 +95,8 @@ class StateSolver:
         self._excess = 0.0  # of multigrid's cost, on this matrix
         self._may_go_native = False
         self._matrices = self._solves = 0
+        self._lags, self._lagging = lags, False
+        self._lag: Lag | None = None
         self._fixed_tolerance = PETSc.Options(prefix).hasName("ksp_rtol")
         self._free_to_choose = choice == "auto" and not PETSc.Options(prefix).hasName("pc_type")
 
@@ -113,7 +118,10 @@ class StateSolver:
                 self._method, self._configured, self._may_go_native = _Method.NATIVE, False, False
             self._matrices += 1
             fresh = not self._configured
-            self._prepare()
+            if not fresh and self._lag and self._lag.pays() and dominant:
+                self._lagging = self.iterative = True
+            else:
+                self._prepare()
         if fresh:
             # A right-hand side of the problem's own may lie in the range of a singular matrix.
             self._probe.array[:] = self._row_sizes * (1 + noise(self._probe))
@@ -229,7 +237,7 @@ class StateSolver:
         comm, dimension, database = self._workspace.comm, self._structure.dimension, PETSc.Options(self._prefix)
         chosen = any(database.hasName(f"pc_factor_mat_{name}_type") for name in ("solver", "ordering"))
         whole = comm.size == 1 or is_redundant(comm, self._size, dimension)
-        return whole and dimension > 1 and self._size >= _PAIRED_FROM and not chosen
+        return whole and dimension > 1 and self._size >= _LARGE and not chosen
 
     def _defaults(self) -> dict[str, object]:
         krylov: dict[str, object] = {
@@ -254,18 +262,20 @@ class StateSolver:
         )
 
     def _prepare(self) -> None:
-        multigrid = self._method is _Method.MULTIGRID
+        multigrid, self._lagging = self._method is _Method.MULTIGRID, False
         keep = self._configured and multigrid and self._fresh_rate != math.inf
         if not self._configured:
             ours = self._method in (_Method.NATIVE, _Method.PIVOTING)
             redundant = ours and is_redundant(self._workspace.comm, self._size, self._structure.dimension)
             self._factors.configure(self._defaults(), redundant=redundant, paired=self.is_native and self._pairs)
-            self._configured = True
+            self._configured, self._lag = True, self._new_lag() if ours else None
             if multigrid:
                 self._multigrid.describe(self._factors.ksp.getPC(), self._matrix)
         if not keep:
             self._counts.factorizations += 1
             self._fresh_rate = None
+        if self._lag:
+            self._lag.forget()
         self._hierarchy_is_old, self.iterative = keep, multigrid
         if not self._factors.set_up(self._matrix, keep=keep):
             self._fall_back()
@@ -273,6 +283,13 @@ class StateSolver:
         self.iterative = self._factors.ksp.getType() != "preonly"
         self._unchecked = not self.iterative
         self._prepare_transposed()
+
+    def _new_lag(self) -> Lag | None:
+        own_krylov = PETSc.Options(self._prefix).hasName("ksp_type")
+        if not (self._lags and self._symmetric and self._size >= _LARGE and self._structure.dimension > 1) or own_krylov:
+            return None
+        height = self._factors.pairing(self._matrix).height if self.is_native and self._pairs else None
+        return Lag(self._workspace, self._matrix, self._factors, self._costs.solves_for_a_factorization(height))
 
     def _can_transpose(self) -> bool:
         """Try a transposed solve: some solvers refuse it, and SuperLU_DIST answers with a plain one."""
@@ -303,23 +320,30 @@ class StateSolver:
                 self._fall_back()
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, *, transpose: bool) -> None:
-        factors = self._transposed[0] if transpose and self._transposed else self._factors
         while True:
             self._counts.state_solves += 1
             self._solves += 1
             with STATE_SOLVE:
-                if self.iterative and not self._fixed_tolerance:
-                    factors.ksp.setTolerances(rtol=self.tolerance)
-                reason = factors.solve(b, x, transpose=transpose and not self._transposed)
-                if reason == PETSc.KSP.ConvergedReason.DIVERGED_NANORINF and not math.isfinite(b.norm()):
-                    raise EvaluationError("a linear solve overflowed")
-                if reason > 0 and (transpose or not self._unchecked or self._is_solution(b, x)):
+                if self._attempt(b, x, transpose=transpose):
                     break
             with SETUP:
                 self._fall_back()
+        if self._lag:
+            self._lag.note(b, x, self.tolerance)
         if self._method is _Method.MULTIGRID:
             with SETUP:
                 self._watch_multigrid()
+
+    def _attempt(self, b: PETSc.Vec, x: PETSc.Vec, *, transpose: bool) -> bool:
+        if self._lag and self._lagging:
+            return self._lag.solve(b, x, self.tolerance)
+        factors = self._transposed[0] if transpose and self._transposed else self._factors
+        if self.iterative and not self._fixed_tolerance:
+            factors.ksp.setTolerances(rtol=self.tolerance)
+        reason = factors.solve(b, x, transpose=transpose and not self._transposed)
+        if reason == PETSc.KSP.ConvergedReason.DIVERGED_NANORINF and not math.isfinite(b.norm()):
+            raise EvaluationError("a linear solve overflowed")
+        return reason > 0 and (transpose or not self._unchecked or self._is_solution(b, x))
 
     def _is_solution(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
         """Check the first solve with new factors: a tiny pivot passes the factorisation unnoticed."""
@@ -361,7 +385,7 @@ class StateSolver:
 
     def _fall_back(self) -> None:
         multigrid = self._method is _Method.MULTIGRID
-        if multigrid and self._hierarchy_is_old:
+        if self._lagging or (multigrid and self._hierarchy_is_old):
             self._fresh_rate = math.inf
             self._prepare()
         elif self._method is _Method.NATIVE or (multigrid and self._free_to_choose):
