@@ -88,7 +88,7 @@ def _solve_steady(residual: Residual, states: list[fem.Function], conditions: li
     with Workspace(comm) as workspace:
         workspace.define(CONSTRAINTS, numbering.size)
         u = workspace.vector(CONSTRAINTS)
-        assembler = Assembler(workspace, Unknowns(numbering, Numbering(comm, [], [])))
+        assembler = Assembler(workspace, Unknowns(numbering, Numbering(comm, [], [])), same_data=False)
         jacobian = assembler.create(forms.state_jacobian)
         solver = StateSolver(workspace, state_structure(forms, numbering), Counts(), "auto", "forward_")
 

@@ -69,7 +69,7 @@ class Curvature:
     def _control_squares(self, weights: np.ndarray) -> np.ndarray:
         """Return the diagonal of J_zᵀ diag(weights) J_z."""
         entries, values = self._shared.entries(self._derivatives), self._derivatives.control_block().getValuesCSR()[2]
-        return entries.column_sums(values**2 * weights[entries.rows])
+        return entries.column_sums(values**2 * entries.of_rows(weights))
 
     @cached_property
     def induced(self) -> np.ndarray:

@@ -1,5 +1,8 @@
 """The entries of a distributed sparse matrix, as arrays."""
 
+import copy
+from typing import Self
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -9,28 +12,31 @@ from pdeopt_fletcher.core.workspace import Workspace
 def absolute_row_sums(matrix: PETSc.Mat) -> np.ndarray:
     """Return the sums of |entries| in this rank's rows."""
     offsets, _, values = matrix.getValuesCSR()
+    return _over_rows(np.add, np.abs(values, out=values), offsets)
+
+
+def _over_rows(operation: np.ufunc, values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     filled = np.diff(offsets) > 0
-    sums = np.zeros(filled.size)
-    sums[filled] = np.add.reduceat(np.abs(values, out=values), offsets[:-1][filled])
-    return sums
+    results = np.zeros(filled.size)
+    results[filled] = operation.reduceat(values, offsets[:-1][filled], dtype=float)
+    return results
 
 
 class Entries:
     """The pattern of this rank's rows, and moves between entries, rows and columns. Its methods are collective.
 
     Attributes:
-        rows: The local row of each entry.
-        columns: Its global column.
+        offsets: Where each row starts among the entries.
+        columns: The global column of each entry.
     """
 
     def __init__(self, workspace: Workspace, matrix: PETSc.Mat) -> None:
-        offsets, self.columns, _ = matrix.getValuesCSR()
-        self.height = offsets.size - 1
-        self.rows = np.repeat(np.arange(self.height, dtype=offsets.dtype), np.diff(offsets))
+        self.offsets, self.columns, _ = matrix.getValuesCSR()
+        self.height = self.offsets.size - 1
         self._whole = workspace.own(matrix.createVecRight())
         first, last = self._whole.getOwnershipRange()
-        self._places = self.columns - first
-        remote = (self.columns < first) | (self.columns >= last)
+        self._places = np.subtract(self.columns, first, dtype=np.intp)
+        remote = np.flatnonzero((self.columns < first) | (self.columns >= last))
         ghosts, places = np.unique(self.columns[remote], return_inverse=True)
         self._places[remote] = last - first + places
         wanted = np.concatenate([np.arange(first, last), ghosts]).astype(PETSc.IntType)
@@ -38,11 +44,22 @@ class Entries:
         indices = workspace.own(PETSc.IS().createGeneral(wanted, comm=PETSc.COMM_SELF))
         self._scatter = workspace.own(PETSc.Scatter().create(self._whole, indices, self._near, None))
 
+    def only(self, mask: np.ndarray) -> Self:
+        """Return the pattern of some of the entries."""
+        part, kept = copy.copy(self), np.flatnonzero(mask)
+        part.offsets = np.searchsorted(kept, self.offsets).astype(self.offsets.dtype)
+        part.columns, part._places = self.columns[kept], self._places[kept]
+        return part
+
+    def of_rows(self, values: np.ndarray) -> np.ndarray:
+        """Give each entry the value of its row."""
+        return np.repeat(values, np.diff(self.offsets))
+
     def of_columns(self, values: np.ndarray) -> np.ndarray:
         """Give each entry the value of its column."""
         self._whole.array[:] = values
         self._scatter.scatter(self._whole, self._near)
-        return self._near.array_r[self._places]
+        return self._near.array_r.take(self._places, mode="clip")
 
     def column_sums(self, values: np.ndarray) -> np.ndarray:
         """Sum values of the entries over each owned column."""
@@ -62,10 +79,8 @@ class Entries:
 
     def row_sums(self, values: np.ndarray) -> np.ndarray:
         """Sum values of the entries over each row."""
-        return np.bincount(self.rows, values, self.height).astype(float)
+        return _over_rows(np.add, values, self.offsets)
 
     def row_maxima(self, values: np.ndarray) -> np.ndarray:
         """Take the largest of values that are not negative in each row."""
-        maxima = np.zeros(self.height)
-        np.maximum.at(maxima, self.rows, values)
-        return maxima
+        return _over_rows(np.maximum, values, self.offsets)

@@ -20,6 +20,7 @@ _CHEBYSHEV_ERROR = 0.01
 # The factors of a norm across stages fill in as in one more dimension. Incomplete ones are exact along the stages.
 _CHAINED = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
 _CHAINED_FROM = 10_000  # controls
+_SHARING = PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN
 
 
 class Regularizer:
@@ -53,13 +54,21 @@ class Regularizer:
         self._solver = StateSolver(workspace, structure, Counts(), "auto", PREFIX)
         self._solver.tolerance = 1e-3
         if block is not None:
-            # The sum with the identity gives every row a diagonal entry.
-            sizes = (workspace.sizes(CONTROLS),) * 2
-            self._matrix = workspace.own(PETSc.Mat().createAIJ(sizes, nnz=(1, 0), comm=workspace.comm))
-            self._work.set(1)
-            self._matrix.setDiagonal(self._work)
-            self._matrix.axpy(1, block, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            self._restricted = workspace.own(self._matrix.duplicate()) if bounded else self._matrix
+            self._matrix = workspace.own(self._with_diagonal(block))
+            self._restricted = workspace.own(self._matrix.duplicate(_SHARING)) if bounded else self._matrix
+
+    def _with_diagonal(self, block: PETSc.Mat) -> PETSc.Mat:
+        """Return a new matrix with the block's pattern and a diagonal entry in every row."""
+        block.getDiagonal(self._work)
+        self._same_pattern = not anywhere(self._workspace.comm, not self._work.array_r.all())
+        if self._same_pattern:
+            return block.duplicate(_SHARING)
+        sizes = (self._workspace.sizes(CONTROLS),) * 2
+        matrix = PETSc.Mat().createAIJ(sizes, nnz=(1, 0), comm=self._workspace.comm)
+        self._work.set(1)
+        matrix.setDiagonal(self._work)
+        matrix.axpy(1, block, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return matrix
 
     @property
     def is_local(self) -> bool:
@@ -80,8 +89,11 @@ class Regularizer:
         self.diagonal.zeroEntries()
         if block is not None:
             with CONTROL_SOLVE:
+                kinds = PETSc.Mat.Structure
                 self._matrix.zeroEntries()
-                self._matrix.axpy(1, block, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+                self._matrix.axpy(
+                    1, block, kinds.SAME_NONZERO_PATTERN if self._same_pattern else kinds.SUBSET_NONZERO_PATTERN
+                )
                 self._matrix.getDiagonal(self.diagonal)
         values = self.diagonal.array_r + added
         negative, missing = sums(self._workspace.comm, (values < 0).sum(), (values == 0).sum())

@@ -21,6 +21,7 @@ _MOST_TRIALS = 60  # of a search
 _MOST_FACES = 30  # after one Cauchy step
 _MOST_ROUNDS = 12  # of Cauchy steps on one model
 _FACE_REDUCTION = 0.03  # asked of CG while the face is still changing
+_NEAR_ENOUGH = 3.0  # times the target: a projected step that gets so near is not worth a new start of CG
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class Subproblem:
                 most=self._most,
             )
         else:
-            ending = self._solve_in_box(reduction * first)
+            ending = self._solve_in_box(first, reduction * first)
         region.multiply(self.step, self._work)
         slope, end_slope, square = dots(
             region.comm, (g, self.step), (self._gradient, self.step), (self._work, self.step)
@@ -121,25 +122,32 @@ class Subproblem:
         self._region.project_gradient(descent)
         return descent
 
-    def _solve_in_box(self, target: float) -> Exit:
-        """One round is TRON's. Only a Cauchy step frees variables, and more rounds spare new models."""
+    def _solve_in_box(self, norm: float, target: float) -> Exit:
+        """One round is TRON's. Variables leave their bounds only when a round begins, and more rounds spare new models.
+
+        `norm` is that of the projected gradient at the start.
+        """
         assert self._box is not None
         lower, upper = self._box
         blocked = False
         for earlier_rounds in range(1 if self._paper else _MOST_ROUNDS):
             descent, s = self._descent(), self.step.array_r
-            norm = self._region.dual_norm(descent)
+            norm = self._region.dual_norm(descent) if earlier_rounds else norm
             if norm <= target:
                 return Exit.CONVERGED
-            # With nothing to free and no bound in the way, CG's first step is a Cauchy step already.
             on_bound = (s <= lower) | (s >= upper)
             freeing, active = maxima(self._region.comm, descent[on_bound].any(), on_bound.any())
-            if self._paper or blocked or freeing:
+            # CG's first step is a Cauchy step already, unless bounds get in its way. It may free variables too,
+            # but where that is needed again, many are moving, and a Cauchy step finds their face for less.
+            cauchy = self._paper or blocked or (freeing and earlier_rounds)
+            if cauchy:
                 self._cauchy()
             settled = not (blocked or freeing) and (active or earlier_rounds)
             face_target = target if settled else max(target, _FACE_REDUCTION * norm)
-            for _ in range(_MOST_FACES):
+            for face in range(_MOST_FACES):
                 free = (lower < self.step.array_r) & (self.step.array_r < upper)
+                if not (face or cauchy):
+                    free |= descent != 0
                 self._region.restrict(free)
                 self.step.copy(self._cg_step)
                 self._gradient.copy(self._cg_gradient)
@@ -157,6 +165,8 @@ class Subproblem:
                     return ending
                 if not blocked:
                     break
+                if not self._paper and self.remaining() <= _NEAR_ENOUGH * target:
+                    return Exit.CONVERGED
         return Exit.ITERATION_LIMIT
 
     def _place(self, direction: np.ndarray, length: float) -> bool:

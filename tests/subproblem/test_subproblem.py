@@ -1,8 +1,7 @@
-"""CG's exits, and TRON's subproblem against a dense solution."""
+"""CG's exits, and TRON's subproblem against the conditions of optimality."""
 
 import numpy as np
 import pytest
-import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
@@ -79,10 +78,8 @@ def minimize_in_box(seed, shift, radius, paper):
 @given(seed=st.integers(0, 10**6))
 def test_a_convex_model_is_minimised_over_the_box(seed):
     _, s, (matrix, g, lower, upper) = minimize_in_box(seed, 0.1, 1e6, paper=False)
-    root = np.linalg.cholesky(matrix)
-    bounds = lower, np.maximum(upper, lower + 1e-13)
-    exact = scipy.optimize.lsq_linear(root.T, -np.linalg.solve(root, g), bounds, method="bvls", tol=1e-14).x
-    np.testing.assert_allclose(s, exact, atol=1e-7)
+    # For a convex model, it is the minimiser if a projected step of steepest descent leaves it where it is.
+    np.testing.assert_allclose(np.clip(s - (g + matrix @ s), lower, upper), s, atol=1e-8)
 
 
 @given(

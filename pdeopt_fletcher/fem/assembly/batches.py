@@ -80,6 +80,7 @@ class CellPattern:
 
     Attributes:
         places: For each batch, where each entry of each cell's matrix lies among `columns`.
+        values: Room for the entries. Fresh memory would take as long to map as they take to sum.
     """
 
     def __init__(self, cells: Cells, spaces: list[fem.FunctionSpace]) -> None:
@@ -94,7 +95,7 @@ class CellPattern:
         pattern.sort_indices()
         pattern.data = np.arange(pattern.nnz, dtype=pattern.indices.dtype)
         self.offsets, self.columns = pattern.indptr, pattern.indices
-        height = rows.shape[1]
+        self.values, height = np.empty(pattern.nnz), rows.shape[1]
         self.places = [
             pattern[rows[batch].T.repeat(columns.shape[1], axis=0).ravel(), np.tile(columns[batch].T.ravel(), height)]
             for batch in cells.batches

@@ -35,12 +35,14 @@ def pad_diagonal(matrix: PETSc.Mat, rows: Numbering) -> None:
 class Assembler:
     """Creates and fills the matrices of one solve. Its methods are collective.
 
+    With `same_data`, nothing but the fields, multipliers and weights changes while it is in use.
+
     Attributes:
         holders: By the id of a form, the linearization whose values were last put into its matrix.
     """
 
-    def __init__(self, workspace: Workspace, unknowns: Unknowns) -> None:
-        self._workspace = workspace
+    def __init__(self, workspace: Workspace, unknowns: Unknowns, *, same_data: bool) -> None:
+        self._workspace, self._same_data = workspace, same_data
         states, controls = unknowns.states, unknowns.controls
         self._numbering, self._state_count = {False: states, True: controls}, len(states.spaces)
         by_field = {
@@ -67,11 +69,17 @@ class Assembler:
 
         A constant form has one only. So has one with a multiplier, as a trial point needs it only once it is accepted.
         """
-        if not (form.constant or form.has_multiplier):
-            return self._new(form)
-        if id(form) not in self._shared:
-            self._shared[id(form)] = self._new(form)
-        return self._shared[id(form)]
+        if id(form) in self._shared:
+            return self._shared[id(form)]
+        if self._same_data and form.has_constant_part:
+            sharing = PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN
+            with ASSEMBLY:
+                matrix = self._workspace.own(self.constant_part(form).duplicate(sharing))
+        else:
+            matrix = self._new(form)
+        if form.constant or form.has_multiplier:
+            self._shared[id(form)] = matrix
+        return matrix
 
     def _new(self, form: MatrixForm) -> PETSc.Mat:
         sizes = [self._workspace.sizes(CONTROLS if side else CONSTRAINTS) for side in form.on_controls]
@@ -85,19 +93,13 @@ class Assembler:
             matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
         return matrix
 
-    def fill(self, matrix: PETSc.Mat, form: MatrixForm, *, same_data: bool = False) -> None:
-        """Assemble a form at the values its Functions hold now.
-
-        With `same_data`, nothing but the fields, multipliers and weights changes from one such call to the next.
-        """
+    def fill(self, matrix: PETSc.Mat, form: MatrixForm) -> None:
+        """Assemble a form at the values its Functions hold now."""
         if id(form) in self._filled:
             return
         with ASSEMBLY:
-            if same_data and form.has_constant_part:
-                if matrix.isAssembled():
-                    self.constant_part(form).copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-                else:
-                    matrix.setValuesCSR(*self.constant_part(form).getValuesCSR(), addv=True)
+            if self._same_data and form.has_constant_part:
+                self.constant_part(form).copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             else:
                 self._clear(matrix, form)
                 self._add(matrix, form, constant=True)
@@ -143,7 +145,8 @@ class Assembler:
         if (key := tuple(map(id, terms[0].spaces))) not in self._patterns:
             self._patterns[key] = CellPattern(terms[0].cells, terms[0].spaces)
         pattern = self._patterns[key]
-        values = np.zeros(pattern.columns.size)
+        values = pattern.values
+        values[:] = 0
         for term in terms:
             term.add_to_matrix(values, pattern)
         offsets, columns = (np.asarray(each, dtype=PETSc.IntType) for each in (pattern.offsets, pattern.columns))

@@ -51,7 +51,7 @@ class ActionLinearization(StateLinearization):
             self._load_point()
             if form.has_multiplier:
                 self._load_multiplier(self._minus_y)
-            self._assembler.fill(self._matrices[key], form, same_data=True)
+            self._assembler.fill(self._matrices[key], form)
             self._current[key], self._assembler.holders[key] = form, self
         return self._matrices[key]
 
@@ -76,7 +76,7 @@ class ActionLinearization(StateLinearization):
             if form.constant or not anywhere(self._forms.comm, changed):
                 return
         self._state_jacobian_at = None
-        self._assembler.fill(self.state_jacobian, form, same_data=True)
+        self._assembler.fill(self.state_jacobian, form)
         self._state_jacobian_at = arguments.copy()
         self.state_version = 0 if form.constant else next(self._problem.versions)
 

@@ -170,7 +170,7 @@ class DiscreteProblem:
 
     def linearizations(self, workspace: Workspace, counts: Counts, needs: Needs, copies: int) -> list[Any]:
         """Return independent linearizations."""
-        assembler = Assembler(workspace, self.unknowns)
+        assembler = Assembler(workspace, self.unknowns, same_data=True)
         kind = AssembledLinearization if needs.assembled else ActionLinearization
         affine = self._affine = AffineTerms(self.discretization, workspace, assembler)
         workspace.at_exit(self._forget_affine_terms)

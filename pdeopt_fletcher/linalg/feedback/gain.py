@@ -49,16 +49,21 @@ class Pattern:
         with_dense: bool,
     ) -> None:
         sizes = np.abs(values)
-        present = (sizes > _ROUND_OFF * entries.of_columns(entries.column_sums(sizes))) | (not constant)
+        present = (sizes > entries.of_columns(_ROUND_OFF * entries.column_sums(sizes))) | (not constant)
         (height,) = sums(comm, entries.height)
-        dense = entries.of_columns(entries.column_sums(1.0 * present)) > min(_DENSE, max(height / 10, 150))
-        claims = np.where(present & ~dense, sizes / np.sqrt(entries.of_columns(costs)), 0)
-        rivals = _DOMINANCE * claims > entries.row_maxima(claims)[entries.rows]
-        own = rivals & (entries.row_sums(rivals) == 1)[entries.rows]
-        own &= entries.of_columns(entries.column_sums(own)) == 1
-        matched, acted_on = sums(comm, own.sum(), np.count_nonzero(entries.row_sums(rivals)))
+        is_dense = entries.column_sums(present) > min(_DENSE, max(height / 10, 150))
+        dense = entries.of_columns(is_dense) > 0
+        claims = entries.of_columns(~is_dense / np.sqrt(costs))
+        claims *= sizes
+        claims[~present] = 0
+        leading = claims > entries.of_rows(entries.row_maxima(claims) / _DOMINANCE)
+        rivals = entries.only(leading)
+        own = rivals.of_rows(np.diff(rivals.offsets) == 1)
+        own &= rivals.of_columns(rivals.column_sums(own)) == 1
+        matched, acted_on = sums(comm, own.sum(), np.count_nonzero(np.diff(rivals.offsets)))
         self.nodal = constant and matched >= 0.9 * acted_on > 0
-        self.chosen = own if self.nodal else present & ~dense
+        leading[leading] = own
+        self.chosen = leading if self.nodal else present & ~dense
         if with_dense:
             # The place of an entry among all breaks ties, which a uniform mesh is full of.
             places = (comm.exscan(sizes.size) or 0) + np.arange(1.0, sizes.size + 1)
@@ -101,31 +106,30 @@ class Gain:
             lifting: If the gain must be enough to lift a null space of J_u, whatever w is: the part, up to 1, that each
                 control is free to take in that.
         """
-        chosen = self._pattern.chosen
         values = control_block.getValuesCSR()[2]
-        sizes, scaled = np.abs(values), np.where(chosen, values / entries.of_columns(controls), 0)
+        chosen, signed = entries.only(self._pattern.chosen), values[self._pattern.chosen]
+        scaled = signed / chosen.of_columns(controls)
 
-        def reach_of(column_entries: np.ndarray) -> np.ndarray:
-            return entries.row_sums(np.abs(scaled) * entries.of_columns(entries.column_sums(column_entries)))
+        def reach_of(column_sums: np.ndarray) -> np.ndarray:
+            return chosen.row_sums(np.abs(scaled) * chosen.of_columns(column_sums))
 
-        reach, effect = reach_of(sizes * chosen), reach_of(sizes)
+        reach = reach_of(chosen.column_sums(np.abs(signed)))
+        effect = reach_of(entries.column_sums(np.abs(values, out=values)))
         acted_on = reach > 0
         gains = np.sqrt(np.divide(states, reach, out=np.zeros(reach.size), where=acted_on))
         # K is symmetric if F is uniform in the nodal case, and if G is in the other.
-        unit = entries.row_sums(np.abs(scaled)) if self._pattern.nodal else np.ones(reach.size)
+        unit = chosen.row_sums(np.abs(scaled)) if self._pattern.nodal else np.ones(reach.size)
         gains[acted_on] = self._levelled((gains * unit)[acted_on]) / unit[acted_on]
 
         # The smoothest state has the energy of so many rows.
-        shares = np.zeros(reach.size) if lifting is None else entries.row_maxima(chosen * entries.of_columns(lifting))
+        shares = np.zeros(reach.size) if lifting is None else chosen.row_maxima(chosen.of_columns(lifting))
         height, count = sums(self._comm, reach.size, shares.sum())
         smoothest = height ** (1 - 2 / self._dimension)
         row_sizes = np.where(rows == 0, effect * gains, np.abs(rows))
         matching = np.divide(row_sizes, effect, out=np.zeros(reach.size), where=acted_on)
         gains = np.clip(gains, shares * matching * smoothest / (count or 1), _STRONGEST * matching)
         self.strength = sums(self._comm, (gains[matching > 0] / matching[matching > 0]).sum())[0] / smoothest
-        own_rows = entries.rows[chosen]
-        offsets = np.searchsorted(own_rows, np.arange(entries.height + 1)).astype(PETSc.IntType)
-        self._transposed_rows = offsets, entries.columns[chosen], -np.copysign(gains, rows)[own_rows] * scaled[chosen]
+        self._transposed_rows = chosen.offsets, chosen.columns, -chosen.of_rows(np.copysign(gains, rows)) * scaled
 
     def _levelled(self, values: np.ndarray) -> np.ndarray:
         """Give the values near the typical one that very value."""

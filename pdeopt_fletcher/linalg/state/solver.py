@@ -286,7 +286,10 @@ class StateSolver:
 
     def _new_lag(self) -> Lag | None:
         own_krylov = PETSc.Options(self._prefix).hasName("ksp_type")
-        if not (self._lags and self._symmetric and self._size >= _LARGE and self._structure.dimension > 1) or own_krylov:
+        if (
+            not (self._lags and self._symmetric and self._size >= _LARGE and self._structure.dimension > 1)
+            or own_krylov
+        ):
             return None
         height = self._factors.pairing(self._matrix).height if self.is_native and self._pairs else None
         return Lag(self._workspace, self._matrix, self._factors, self._costs.solves_for_a_factorization(height))
