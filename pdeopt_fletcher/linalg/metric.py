@@ -105,7 +105,7 @@ class Metric:
             values[structure.constraints :][bounded[structure.constraints :]] = 0
         self.diagonal = workspace.vector(VARIABLES)
         self.diagonal.array[:] = values
-        self._controls, self.balance = values[structure.constraints :], 1.0
+        self._controls, self.balance = values[structure.constraints :].copy(), 1.0
         self.definite = not anywhere(self._comm, (values == 0).any())
         self._restrict()
 

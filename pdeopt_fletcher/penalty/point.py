@@ -13,6 +13,7 @@ a guess, a relative error η in them fades together with c and ḡ.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, cast
 
 import numpy as np
@@ -70,7 +71,6 @@ class PenaltyPoint:
         v_squared: ‖v‖².
         v_curvature: vᵀH v.
         g_zero: g − Jᵀy₀.
-        g_sigma: With `scaled_g` = D g_σ, it is kept only for the full step.
         violation: −cᵀw, the factor of σ in φ.
         intercept: The rest of φ.
         tilt: Changes the derivatives to those of a Lagrangian f − λᵀa, whenever they have moved. φ leaves out −λᵀa.
@@ -88,18 +88,30 @@ class PenaltyPoint:
         self._loop, self.metric = loop, metric
         self.tilt: Callable[[], None] | None = None
         self.penalty, self.derivatives, self.augmented = penalty, derivatives, augmented
-        self._comm, self._borrow = workspace.comm, workspace.borrow
+        self._workspace, self._comm, self._borrow = workspace, workspace.comm, workspace.borrow
         self.x, self.v, self.gradient, self.g_guess, self.adjoint_w = workspace.vectors(VARIABLES, 5)
         self.c, self.newton, self.w, self.y_guess, self.y = workspace.vectors(CONSTRAINTS, 5)
-        self.g_sigma, self.scaled_g = workspace.vectors(VARIABLES, 2)
-        self._refinements = workspace.vector(CONSTRAINTS), workspace.vector(VARIABLES)
-        self.y_zero, self.g_zero = self._refinements
+        self.y_zero, self.g_zero = self.y_guess, self.g_guess
         self.objective = self.c_norm = self.size = self.state_size = self.state_error = math.nan
         self.intercept = self.violation = self.v_squared = self.magnitude = self._guess_norm = self._newton_eta = (
             math.nan
         )
         self.control_size = self.control_error = self._first_order_error = self.v_curvature = math.nan
         self.on_constraints = self.refined = self._has_multipliers = self._has_hessian = False
+
+    @cached_property
+    def g_sigma(self) -> PETSc.Vec:
+        """g_σ, which only points for the full step keep."""
+        return self._workspace.vector(VARIABLES)
+
+    @cached_property
+    def scaled_g(self) -> PETSc.Vec:
+        """D g_σ, likewise."""
+        return self._workspace.vector(VARIABLES)
+
+    @cached_property
+    def _refinements(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self._workspace.vector(CONSTRAINTS), self._workspace.vector(VARIABLES)
 
     @property
     def state_derivatives(self) -> StateLinearization:

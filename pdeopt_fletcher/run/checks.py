@@ -24,6 +24,7 @@ from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
 from pdeopt_fletcher.core.taylor import PASSING_ORDER, Function, taylor_order
 from pdeopt_fletcher.core.workspace import Workspace, noise
 from pdeopt_fletcher.linalg.feedback.loop import Loops
+from pdeopt_fletcher.linalg.state.failures import SingularError
 from pdeopt_fletcher.run.parts import create_loops
 from pdeopt_fletcher.run.protocol import UserProblem
 
@@ -173,11 +174,11 @@ class _Tester:
         name = "state Jacobian"
         try:
             loops.loop(cast(StateLinearization, self._here)).solver  # noqa: B018  (sets it up)
-        except EvaluationError as error:
-            if "singular" not in str(error):
-                return Check(name, False, str(error))
+        except SingularError:
             remark = "singular at the start, so the PDE alone does not fix the state: is a boundary condition missing?"
             return Check(name, True, remark)
+        except EvaluationError as error:
+            return Check(name, False, str(error))
         return Check(name, True, "can be solved with")
 
     def _require_finite(self) -> None:

@@ -209,7 +209,14 @@ class Loop:
         return self._version
 
     def _write_matrix(self, out: PETSc.Mat | None) -> PETSc.Mat:
-        return self._closed_matrix(self.derivatives.state_jacobian, self._setting().product, out)
+        product = self._setting().product
+        assert product is not None
+        constant = self._circuit(self.shared.mode).constant_gain and self.shared.state.constant_jacobian
+        if out is None or not constant:
+            out = self._closed_matrix(self.derivatives.state_jacobian, product, out)
+        if constant:
+            product.destroy()  # a constant K is written once
+        return out
 
     def _closed_matrix(self, jacobian: PETSc.Mat, product: PETSc.Mat, out: PETSc.Mat | None) -> PETSc.Mat:
         """Return K, in a new matrix or in one that this has returned before."""

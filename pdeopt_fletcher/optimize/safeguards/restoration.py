@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+from petsc4py import PETSc
+
 from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
 from pdeopt_fletcher.core.parallel import anywhere
@@ -21,9 +23,7 @@ class Restoration:
     """
 
     def __init__(self, workspace: Workspace, must_stop: Callable[[], bool]) -> None:
-        self._comm, self._must_stop = workspace.comm, must_stop
-        self._x, self._v, self._adjoint = workspace.vectors(VARIABLES, 3)
-        self._c, self._w = workspace.vectors(CONSTRAINTS, 2)
+        self._comm, self._borrow, self._must_stop = workspace.comm, workspace.borrow, must_stop
 
     def apply(self, point: PenaltyPoint) -> None:
         """Move a point towards feasibility. It needs evaluating after."""
@@ -32,7 +32,8 @@ class Restoration:
             if point.c_norm <= _WANTED * first or idle > 12 or anywhere(self._comm, self._must_stop()):
                 break
             before = point.c_norm
-            length = self._step(point, damping)
+            with self._borrow(VARIABLES, VARIABLES, CONSTRAINTS) as work:
+                length = self._step(point, damping, *work)
             idle = 0 if point.c_norm < 0.99 * before else idle + 1
             if length == 1:
                 damping = max(damping / 10, point.penalty.delta)
@@ -40,30 +41,31 @@ class Restoration:
                 damping = max(10 * damping, 1e-3 * self._jacobian_size(point))
 
     def _jacobian_size(self, point: PenaltyPoint) -> float:
-        point.derivatives.adjoint(point.c, self._adjoint)
-        point.metric.apply(self._adjoint, self._v)
-        return math.sqrt(abs(self._adjoint.dot(self._v))) / point.c_norm
+        with self._borrow(VARIABLES, VARIABLES) as (adjoint, scaled):
+            point.derivatives.adjoint(point.c, adjoint)
+            point.metric.apply(adjoint, scaled)
+            return math.sqrt(abs(adjoint.dot(scaled))) / point.c_norm
 
-    def _step(self, point: PenaltyPoint, damping: float) -> float:
-        """Search along the damped least-norm step, and return the fraction taken."""
+    def _step(self, point: PenaltyPoint, damping: float, x: PETSc.Vec, v: PETSc.Vec, c: PETSc.Vec) -> float:
+        """Search along the damped least-norm step, and return the fraction taken. The vectors are for work."""
         penalty = point.penalty
         try:
             point.augmented.set_up(damping)
-            point.augmented.solve(None, point.c, min(penalty.eta, 1e-4), self._w, self._adjoint)
+            point.augmented.solve(None, point.c, min(penalty.eta, 1e-4), c, x)
         except EvaluationError:
             return 0.0
-        point.metric.apply(self._adjoint, self._v)
+        point.metric.apply(x, v)
         length = 1.0
         while length >= _SHORTEST:
-            self._x.waxpy(length, self._v, point.x)
-            penalty.problem.constraints_at(self._x, self._c)
-            if self._c.norm() <= (1 - 1e-4 * length) * point.c_norm:
-                self._x.swap(point.x)
+            x.waxpy(length, v, point.x)
+            penalty.problem.constraints_at(x, c)
+            if c.norm() <= (1 - 1e-4 * length) * point.c_norm:
+                x.swap(point.x)
                 try:
                     point.linearize()
                     return length
                 except EvaluationError:
-                    self._x.swap(point.x)
+                    x.swap(point.x)
                     point.linearize()
             length /= 3
         return 0.0

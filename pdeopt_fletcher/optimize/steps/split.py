@@ -50,7 +50,7 @@ class SplitStep:
         self._state_follows = corrected and structure.state.linear_in_state
         self._searches = corrected and structure.linear and not structure.quadratic
         self.target, self._gradient = workspace.vector(CONSTRAINTS), workspace.vector(CONTROLS)
-        self._bend = workspace.vector(VARIABLES)
+        self._borrow = workspace.borrow
         self._solved: tuple[Measures, ModelStep] | None = None  # by `confirm`
 
     def prepare(self, point: PenaltyPoint) -> float:
@@ -102,7 +102,9 @@ class SplitStep:
         else:
             self._null_space.lift(point, subproblem.step, out)
             harmless = self._harmless_excess(point, out, tangent.decrease + normal.decrease)
-        if searches and (fraction := best_fraction(point, out, tangent, self._bend)) < 1:
+        with self._borrow(VARIABLES) as (work,):
+            fraction = best_fraction(point, out, tangent, work) if searches else 1.0
+        if fraction < 1:
             tangent, harmless = tangent.scaled(fraction), fraction * harmless
             subproblem.step.scale(fraction)
             out.scale(fraction)
@@ -139,12 +141,13 @@ class SplitStep:
         t, bend = (1.0 if length <= radius else radius / length), 0.0
         if t < 1 and not self._structure.linear:
             point.refine()
-            point.bend(self._bend)
-            bend = self._bend.dot(point.v)
-            if point.rate_along_v() * (1 - t / 2) + bend * (1 - t) <= 0:
-                t = 0.0  # so short a step along −v would raise φ
-            self._bend.aypx(1 - t, point.gradient)
-            self._null_space.reduce(point, self._bend, self._gradient)
+            with self._borrow(VARIABLES) as (gradient,):
+                point.bend(gradient)
+                bend = gradient.dot(point.v)
+                if point.rate_along_v() * (1 - t / 2) + bend * (1 - t) <= 0:
+                    t = 0.0  # so short a step along −v would raise φ
+                gradient.aypx(1 - t, point.gradient)
+                self._null_space.reduce(point, gradient, self._gradient)
         rate = point.rate_along_v()  # also the curvature along v, without the bend
         self._fraction = t
         return ModelStep(-t * (rate + bend), t * t * (rate + 2 * bend), t * length, 0)

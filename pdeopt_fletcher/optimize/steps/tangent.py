@@ -52,7 +52,6 @@ class Tangent:
         self.null_space = NullSpace(workspace)
         self.scales = dict.fromkeys(_LEARNT, 0.0)
         self._gradients: dict[PenaltyPoint, PETSc.Vec] = {}
-        self._probe, self._image = workspace.vectors(CONTROLS, 2)
         self._regularizer: Regularizer | None = None
         self.most: int | None = None
         self.rate, self._contrast = 0.0, 1.0
@@ -121,10 +120,11 @@ class Tangent:
             comm, gradient = self._workspace.comm, dofs * self.gradient(point).array_r
             x = dofs * point.x.array_r[self._split :]
             slope, size = sums(comm, gradient @ (gradient / induced), x @ (induced * x))
-            self._probe.array[:] = probe = gradient / induced if slope else dofs / np.sqrt(induced)
             point.require_hessian()
-            self.null_space.hessian(point, self._probe, self._image)
-            image = dofs * self._image.array_r
+            with self._workspace.borrow(CONTROLS, CONTROLS) as (direction, product):
+                direction.array[:] = probe = gradient / induced if slope else dofs / np.sqrt(induced)
+                self.null_space.hessian(point, direction, product)
+                image = dofs * product.array_r
             curved, square = sums(comm, image @ (image / induced), probe @ (induced * probe))
             # A linear objective has no curvature: take that of a step as long as x.
             self.scales["stand_in"] = math.sqrt(curved / square) or math.sqrt(slope / (size or 1.0)) or 1.0
@@ -163,9 +163,10 @@ class Tangent:
         self.set_tolerance(point, reduction)
         self.null_space.hessian(point, p, image, gauss_newton=gauss_newton)
         if shift or point.loop.shared.iterative:
-            self.region.multiply(p, self._image)
-            image.axpy(shift, self._image)
-            curvature, square = dots(self._workspace.comm, (p, image), (p, self._image))
+            with self._workspace.borrow(CONTROLS) as (normed,):
+                self.region.multiply(p, normed)
+                image.axpy(shift, normed)
+                curvature, square = dots(self._workspace.comm, (p, image), (p, normed))
             self.scales["stiffness"] = max(self.scales["stiffness"], abs(curvature) / square if square else 0, 1.0)
 
     def note_rate(self, cg: Steihaug, ending: Exit, reduction: float, products: int | None = None) -> None:

@@ -21,23 +21,27 @@ class Fingerprint:
 
     def __init__(self, workspace: Workspace, problem: Problem, structure: Structure) -> None:
         self._comm, self._problem, self._structure = workspace.comm, problem, structure
-        self._x, self._c = workspace.vector(VARIABLES), workspace.vector(CONSTRAINTS)
-        self.sizes = [self._x.getSize(), self._c.getSize()]
+        self._borrow, self.sizes = workspace.borrow, [workspace.sizes(space)[1] for space in (VARIABLES, CONSTRAINTS)]
+
+    def _beside(self, x: np.ndarray) -> np.ndarray:
+        point = 0.98 * x
+        point[: self._structure.constraints] *= 1.03
+        return point
 
     def at(self, x: np.ndarray) -> list[float]:
         """Return the numbers for an iterate."""
         problem, structure = self._problem, self._structure
-        self._x.array[:] = 0.98 * x
-        self._x.array[: structure.constraints] *= 1.03
-        problem.constraints_at(self._x, self._c)
         bounds = []
         for bound in (structure.lower, structure.upper):
             finite = np.zeros(x.size, dtype=bool) if bound is None else np.isfinite(bound)
             bounds += [finite.sum(), 0.0 if bound is None else np.abs(bound[finite]).sum()]
         rows = 0 if structure.linear_rows is None else len(structure.linear_rows)
-        numbers = [problem.objective_at(self._x), self._c.norm(), rows, *sums(self._comm, *bounds)]
-        if limits := structure.limits:
-            numbers += np.concatenate([limits.lower, limits.upper, problem.limits_at(self._x)]).tolist()
+        with self._borrow(VARIABLES, CONSTRAINTS) as (point, c):
+            point.array[:] = self._beside(x)
+            problem.constraints_at(point, c)
+            numbers = [problem.objective_at(point), c.norm(), rows, *sums(self._comm, *bounds)]
+            if limits := structure.limits:
+                numbers += np.concatenate([limits.lower, limits.upper, problem.limits_at(point)]).tolist()
         return numbers
 
     def matches(self, x: np.ndarray, saved: list[float]) -> bool:
@@ -45,15 +49,16 @@ class Fingerprint:
         numbers = self.at(x)
         slack = np.zeros(len(numbers))
         if limits := self._structure.limits:
-            slack[-len(limits.names) :] = self._noise_in_limits(np.array(numbers[-len(limits.names) :]))
+            slack[-len(limits.names) :] = self._noise_in_limits(x, np.array(numbers[-len(limits.names) :]))
         return len(numbers) == len(saved) and all(map(_agree, numbers, saved, slack))
 
-    def _noise_in_limits(self, values: np.ndarray) -> np.ndarray:
-        """Return what tiny changes of the latest point do to h, which may be a sum that cancels, as a zero mean is."""
-        point, random, changes = self._x.array_r.copy(), np.random.default_rng(self._comm.rank), []
-        for _ in range(3):
-            self._x.array[:] = point + np.where(point == 0, 1e-11, 1e-9 * point) * random.uniform(-1, 1, point.size)
-            changes.append(np.abs(self._problem.limits_at(self._x) - values))
+    def _noise_in_limits(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return what tiny changes beside x do to h, which may be a sum that cancels, as a zero mean is."""
+        point, random, changes = self._beside(x), np.random.default_rng(self._comm.rank), []
+        with self._borrow(VARIABLES) as (moved,):
+            for _ in range(3):
+                moved.array[:] = point + np.where(point == 0, 1e-11, 1e-9 * point) * random.uniform(-1, 1, point.size)
+                changes.append(np.abs(self._problem.limits_at(moved) - values))
         return np.nan_to_num(changes, posinf=0).max(axis=0)
 
 
