@@ -14,6 +14,7 @@ from pdeopt_fletcher.core.workspace import Workspace, dots
 from pdeopt_fletcher.subproblem.region import Geometry
 
 type Product = Callable[[PETSc.Vec, PETSc.Vec], None]
+type Enough = Callable[[float], float]  # from the model's decrease so far, a norm of its gradient that will do
 
 
 class Exit(Enum):
@@ -94,6 +95,7 @@ class Steihaug:
         radius: float,
         target: float,
         most: int,
+        enough: Enough | None = None,
     ) -> Exit:
         """Update s and the model's gradient at s in place.
 
@@ -105,12 +107,13 @@ class Steihaug:
             radius: The bound on the norm of s.
             target: The dual norm of the free gradient at which to stop.
             most: The most products to take.
+            enough: Gives a second target, which follows the run.
         """
         region, r, p = self._region, self._residual, self._direction
         self._directions.count = 0
         region.multiply(s, self._normed)
         length_squared = s.dot(self._normed)
-        first, hidden = 0.0, 0
+        first, decrease, hidden = 0.0, 0.0, 0
         for iteration in range(most + 1):
             if hidden > 1:  # the products are too far off for the stored directions to be conjugate
                 self._directions.count = hidden = 0
@@ -121,7 +124,7 @@ class Steihaug:
             norm, stop = self._measure(gradient, free)
             self.products = iteration
             first = first or norm
-            if norm <= target:
+            if norm <= target or (enough and norm <= enough(decrease)):
                 return Exit.CONVERGED
             if iteration == most or (stop and iteration):
                 return Exit.INTERRUPTED if stop else Exit.ITERATION_LIMIT
@@ -150,6 +153,7 @@ class Steihaug:
             gradient.axpy(step, self._product)
             if not inside:
                 return Exit.BOUNDARY if curvature > 0 else Exit.NEGATIVE_CURVATURE
+            decrease += step * descent / 2
             length_squared += step * (2 * s_p + step * p_p)
             self._directions.add(p, self._product, curvature)
         raise AssertionError("unreachable")

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from pdeopt_fletcher.core.parallel import anywhere, maxima
 from pdeopt_fletcher.core.workspace import Workspace, dots, noise
 from pdeopt_fletcher.subproblem.region import Region, unblocked
-from pdeopt_fletcher.subproblem.steihaug import Exit, Product, Steihaug
+from pdeopt_fletcher.subproblem.steihaug import Enough, Exit, Product, Steihaug
 
 _SUFFICIENT_DECREASE = 0.01
 _CAUCHY_FACTOR = 10.0
@@ -61,11 +61,18 @@ class Subproblem:
         self._usual_most = self.step.getSize() if paper else min(max(2 * self.step.getSize(), 20), 500)
 
     def solve(
-        self, product: Product, x: np.ndarray, g: PETSc.Vec, radius: float, reduction: float, most: int | None = None
+        self,
+        product: Product,
+        x: np.ndarray,
+        g: PETSc.Vec,
+        radius: float,
+        reduction: float,
+        most: int | None = None,
+        enough: Enough | None = None,
     ) -> ModelStep:
         """Step from x until the model's projected gradient has shrunk by `reduction`, or to the radius.
 
-        `most` limits the products of each CG run.
+        `most` limits the products of each CG run. Without bounds, `enough` may end it sooner.
         """
         self._most = min(most or self._usual_most, self._usual_most)
         region, products = self._region, 0
@@ -94,6 +101,7 @@ class Subproblem:
                 radius=radius,
                 target=reduction * first,
                 most=self._most,
+                enough=enough,
             )
         else:
             ending = self._solve_in_box(first, reduction * first)

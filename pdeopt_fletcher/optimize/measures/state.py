@@ -67,6 +67,11 @@ class GainMeasures(Measures):
         position = self.tol * math.sqrt(self.energy) / self.position_weight if self.position_weight else math.inf
         return min(position, math.sqrt(2 * self.flattest * self.allowance))
 
+    def goal_after(self, objective: float, decrease: float) -> float:
+        """Return the `goal` at the end of a step that lowers an exact model from some objective."""
+        energy = (math.sqrt(2 * decrease) - math.sqrt(self.energy)) ** 2  # at least, by the triangle inequality
+        return replace(self, objective=abs(objective - decrease), energy=energy).goal
+
     def sharpened(self, decrease: float, residual: float) -> Self:
         """Return the better of these measures and those `after` a step."""
         return min(self, self.after(decrease, residual), key=lambda measures: (measures.error, not measures.tolerable))

@@ -1,6 +1,7 @@
 """The default step: on the null space of J, and along v."""
 
 import math
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,19 +20,24 @@ from pdeopt_fletcher.subproblem.tron import ModelStep
 
 _NEAR = 1e3  # times tol: from here on, the next step's model is solved at once, as it may prove the point a solution
 _TIGHTEST = 1e-9  # asked of CG in any other step
+_MARGIN = 0.3  # of the residual at which success is certain, where a step aims
 
 
 def _forcing(measures: GainMeasures, last_residual: float, *, exact_model: bool) -> float:
     """Return by what factor a step should reduce the gradient: never far beyond what success needs."""
     if not measures.residual:
         return 0.1
-    enough = min(0.3 * measures.goal / measures.residual, 0.3)
+    enough = min(_MARGIN * measures.goal / measures.residual, 0.3)
     superlinear = min(0.1, measures.position**0.75)
     if last_residual:
         # A step disturbs the stiffest modes, and putting only those right would waste an iteration.
         superlinear = min(superlinear, max(0.3 * last_residual / measures.residual, 0.01 * superlinear))
     # Ending just short of success would cost a whole iteration.
     return max(enough if exact_model or superlinear < 10 * enough else superlinear, _TIGHTEST)
+
+
+def _enough(measures: GainMeasures, objective: float, decrease: float) -> float:
+    return _MARGIN * measures.goal_after(objective, decrease) if decrease else 0.0
 
 
 class SplitStep:
@@ -67,7 +73,7 @@ class SplitStep:
         if measures.error <= 1 or not measures.feasible or not (stalling or measures.position <= _NEAR * measures.tol):
             return measures
         point.require_hessian()
-        reduction = float(np.clip(0.3 * measures.goal / (measures.residual or 1.0), 1e-15, 0.3))
+        reduction = float(np.clip(_MARGIN * measures.goal / (measures.residual or 1.0), 1e-15, 0.3))
         radius = 2 * measures.residual / measures.flattest
         self._solved = None
         step = self._tangent.minimize(point, self._tangent.gradient(point), radius, reduction, damped=True)
@@ -91,7 +97,9 @@ class SplitStep:
         else:
             exact_model = self._structure.quadratic and not iterative
             reduction = _forcing(measures, self.scales["last_residual"], exact_model=exact_model)
-            tangent = self._tangent.minimize(point, self._gradient, radius, reduction)
+            # A start at zero tells nothing of the solution's size, which success is relative to. CG finds that out.
+            enough = partial(_enough, measures, point.objective) if exact_model and point.on_constraints else None
+            tangent = self._tangent.minimize(point, self._gradient, radius, reduction, enough=enough)
             self.scales["last_residual"] = reduction * measures.residual * (tangent.ending is Exit.CONVERGED)
         if tangent.curvature > tangent.length**2 > 0:
             self.scales["energy_to_norm"] = tangent.length / math.sqrt(tangent.curvature)

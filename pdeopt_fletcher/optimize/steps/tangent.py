@@ -16,7 +16,7 @@ from pdeopt_fletcher.linalg.regularizer import Regularizer
 from pdeopt_fletcher.penalty.hessian import NullSpace
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 from pdeopt_fletcher.subproblem.region import RegularizedRegion
-from pdeopt_fletcher.subproblem.steihaug import Exit, Steihaug
+from pdeopt_fletcher.subproblem.steihaug import Enough, Exit, Steihaug
 from pdeopt_fletcher.subproblem.tron import ModelStep, Subproblem
 
 _FLATTEST = 1e-8  # the least eigenvalue of R⁻¹ZᵀHZ that is looked for, where R is no lower bound
@@ -175,9 +175,16 @@ class Tangent:
         self.rate = (products or cg.products) / digits if ending in (Exit.CONVERGED, Exit.ITERATION_LIMIT) else 0.0
 
     def minimize(
-        self, point: PenaltyPoint, gradient: PETSc.Vec, radius: float, reduction: float, *, damped: bool = False
+        self,
+        point: PenaltyPoint,
+        gradient: PETSc.Vec,
+        radius: float,
+        reduction: float,
+        *,
+        damped: bool = False,
+        enough: Enough | None = None,
     ) -> ModelStep:
-        """Solve the subproblem until its gradient has shrunk by `reduction`.
+        """Solve the subproblem until its gradient has shrunk by `reduction`, or is small `enough`.
 
         `damped` adds a little of R to a model that may be singular, where round-off would look like a gain.
         """
@@ -191,7 +198,7 @@ class Tangent:
 
             self._cg.progress = 1.0
             return self.subproblem.solve(
-                product, point.x.array_r[self._split :], gradient, radius, reduction, self.most
+                product, point.x.array_r[self._split :], gradient, radius, reduction, self.most, enough
             )
 
         step = solve(gauss_newton=False)
