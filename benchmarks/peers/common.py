@@ -48,7 +48,7 @@ class Model:
         define_layouts(self.workspace, self.structure)
         self.split = self.structure.constraints
         (self._derivatives,) = problem.linearizations(self.workspace, self.counts, Needs(), 1)
-        self.solvers = StateSolvers(self.workspace, self.structure.state, self.counts, state_solver)
+        self.solvers = StateSolvers(self.workspace, self.structure.state, self.counts, state_solver, lags=True)
         self._x, self._c = self.workspace.vector(VARIABLES), self.workspace.vector(CONSTRAINTS)
         self._linearized_at: np.ndarray | None = None
 

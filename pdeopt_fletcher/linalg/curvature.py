@@ -29,6 +29,8 @@ class Curvatures:
 
     def forget_entries(self) -> None:
         """Free that pattern, which takes as much memory as J_z, until it is asked for again."""
+        if self._entries:
+            self._entries.destroy()
         self._entries = None
 
 

@@ -41,8 +41,14 @@ class Entries:
         self._places[remote] = last - first + places
         wanted = np.concatenate([np.arange(first, last), ghosts]).astype(PETSc.IntType)
         self._near = workspace.own(PETSc.Vec().createSeq(wanted.size))
-        indices = workspace.own(PETSc.IS().createGeneral(wanted, comm=PETSc.COMM_SELF))
+        indices = PETSc.IS().createGeneral(wanted, comm=PETSc.COMM_SELF)
         self._scatter = workspace.own(PETSc.Scatter().create(self._whole, indices, self._near, None))
+        indices.destroy()
+
+    def destroy(self) -> None:
+        """Free the PETSc objects before the workspace does."""
+        for part in (self._scatter, self._near, self._whole):
+            part.destroy()
 
     def only(self, mask: np.ndarray) -> Self:
         """Return the pattern of some of the entries."""

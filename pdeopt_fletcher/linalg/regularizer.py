@@ -51,7 +51,7 @@ class Regularizer:
         self._is_diagonal, self._is_mass = True, False
         self._chebyshev, self._probe = workspace.ksp(PREFIX), workspace.ksp(f"{PREFIX}probe_")
         structure = StateStructure(dimension, constant_jacobian=False, linear_in_state=True, constant_regularizer=True)
-        self._solver = StateSolver(workspace, structure, Counts(), "auto", PREFIX)
+        self._solver = StateSolver(workspace, structure, Counts(), "auto", PREFIX, layout=CONTROLS)
         self._solver.tolerance = 1e-3
         if block is not None:
             self._matrix = workspace.own(self._with_diagonal(block))
@@ -156,12 +156,14 @@ class Regularizer:
             ksp.setTolerances(rtol=1e-4, atol=0, divtol=1e30, max_it=50)
             self._mask.array[:] = np.sqrt(self.diagonal.array_r) * (1 + 2 * noise(self._mask))
             ksp.solve(self._mask, self._work)
-        if ksp.getConvergedReason() > 0:
-            largest, smallest = ksp.computeExtremeSingularValues()
-            return smallest, largest
+        reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+        extremes = ksp.computeExtremeSingularValues()[::-1] if reason > 0 else None
+        ksp.reset()  # frees its work vectors
+        if extremes:
+            return extremes
         # A singular matrix looks indefinite too, but only after CG has used up the rest of its spectrum.
-        indefinite = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT
-        return None if indefinite and ksp.getIterationNumber() < self._work.getSize() / 2 else (0.0, 1.0)
+        indefinite = reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT
+        return None if indefinite and iterations < self._work.getSize() / 2 else (0.0, 1.0)
 
     def _configure_chebyshev(self, smallest: float, largest: float) -> None:
         root = math.sqrt(largest / smallest)

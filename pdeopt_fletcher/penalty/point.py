@@ -67,6 +67,7 @@ class PenaltyPoint:
         state_error: The norm of the Newton correction K⁻¹c, if the guess is the adjoint.
         control_error: That of its feedback F K⁻¹c.
         on_constraints: Whether c counts as zero.
+        exact: Whether the Newton correction and the adjoint come from exact solves.
         refined: Whether y comes from the least-squares solve.
         v_squared: ‖v‖².
         v_curvature: vᵀH v.
@@ -97,7 +98,7 @@ class PenaltyPoint:
             math.nan
         )
         self.control_size = self.control_error = self._first_order_error = self.v_curvature = math.nan
-        self.on_constraints = self.refined = self._has_multipliers = self._has_hessian = False
+        self.on_constraints = self.exact = self.refined = self._has_multipliers = self._has_hessian = False
 
     @cached_property
     def g_sigma(self) -> PETSc.Vec:
@@ -181,12 +182,11 @@ class PenaltyPoint:
         """Set ȳ and ḡ, and measure the state error on the way."""
         penalty = self.penalty
         if penalty.guess == "adjoint":
+            self.exact = not self.state_solver.iterative  # it may turn to new factors in any later solve
             self.state_error = self.newton_correction(self.c, self.newton, penalty.eta / 10) if self.c_norm else 0.0
             self._measure_correction()
             self._newton_eta = penalty.eta
-        warm = previous is not None and (
-            self.state_solver.iterative if penalty.guess == "adjoint" else penalty.guess == "previous"
-        )
+        warm = not self.exact if penalty.guess == "adjoint" else penalty.guess == "previous"
         if previous is not None and warm:
             (previous.y_guess if penalty.guess == "adjoint" else previous.y_zero).copy(self.y_guess)
             self._update_guess_residual()
@@ -237,7 +237,7 @@ class PenaltyPoint:
             self.w.zeroEntries()
             self.adjoint_w.zeroEntries()
         else:
-            if penalty.guess == "adjoint" and (penalty.eta >= self._newton_eta or not self.state_solver.iterative):
+            if penalty.guess == "adjoint" and (penalty.eta >= self._newton_eta or self.exact):
                 self.augmented.offer(self.newton)
             self.augmented.solve(None, self.c, penalty.eta, self.w, self.adjoint_w)
         self.metric.apply(self.adjoint_w, self.v)

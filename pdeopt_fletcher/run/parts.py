@@ -19,9 +19,13 @@ def needs_of(options: Options) -> Needs:
     return Needs(options.operators == "assembled", options.augmented == "direct", options.hessian == "b1")
 
 
-def create_loops(workspace: Workspace, structure: Structure, counts: Counts, choice: str) -> Loops:
+def create_loops(
+    workspace: Workspace, structure: Structure, counts: Counts, choice: str, *, lags: bool = False
+) -> Loops:
     """Return what the loops of a problem with a state share. Collective."""
-    return (StagedLoops if structure.state and structure.state.stages else Loops)(workspace, structure, counts, choice)
+    if structure.state and structure.state.stages:
+        return StagedLoops(workspace, structure, counts, choice)
+    return Loops(workspace, structure, counts, choice, lags=lags)
 
 
 def create_points(
@@ -40,7 +44,9 @@ def create_points(
     loops = None
     guess: Literal["adjoint", "previous", "zero"] = "zero" if options.augmented == "direct" else "previous"
     if structure.state:
-        loops = create_loops(workspace, structure, counts, options.state_solver)
+        # The full step solves with P far more often than it factorises.
+        lags = options.step == "split" and not options.paper
+        loops = create_loops(workspace, structure, counts, options.state_solver, lags=lags)
         loops.tolerance = options.eta / 100
         if not options.paper or options.step == "split":
             guess = "adjoint"

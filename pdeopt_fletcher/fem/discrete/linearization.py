@@ -37,7 +37,7 @@ class ActionLinearization(StateLinearization):
         self._minus_y, self._borrow = workspace.vector(CONSTRAINTS), workspace.borrow
         self.state_version = -1
         self.state_jacobian = assembler.create(self._forms.state_jacobian)
-        self._state_jacobian_at: np.ndarray | None = None
+        self._has_state_jacobian = False  # that of `_x`
         self._matrices: dict[int, PETSc.Mat] = {}
         self._current: dict[int, MatrixForm] = {}  # the forms whose matrices belong to this point
 
@@ -62,22 +62,17 @@ class ActionLinearization(StateLinearization):
                 constant.value = weight
 
     def move_state_jacobian(self, x: PETSc.Vec) -> None:
+        form, split = self._forms.state_jacobian, self._split
+        arguments = slice(0 if form.depends_on_state else split, None if form.depends_on_controls else split)
+        changed = not np.array_equal(x.array_r[arguments], self._x.array_r[arguments])
         x.copy(self._x)
         self._current.clear()
         self._load_point()
-        form = self._forms.state_jacobian
-        first, last = (
-            (0 if form.depends_on_state else self._split),
-            (None if form.depends_on_controls else self._split),
-        )
-        arguments = x.array_r[first:last]
-        if self._state_jacobian_at is not None:
-            changed = not np.array_equal(arguments, self._state_jacobian_at)
-            if form.constant or not anywhere(self._forms.comm, changed):
-                return
-        self._state_jacobian_at = None
+        if self._has_state_jacobian and (form.constant or not anywhere(self._forms.comm, changed)):
+            return
+        self._has_state_jacobian = False
         self._assembler.fill(self.state_jacobian, form)
-        self._state_jacobian_at = arguments.copy()
+        self._has_state_jacobian = True
         self.state_version = 0 if form.constant else next(self._problem.versions)
 
     def move_to(self, x: PETSc.Vec) -> None:

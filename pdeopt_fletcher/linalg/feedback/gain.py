@@ -159,6 +159,12 @@ class Gain:
             control_block.matMult(self._matrix, self._product)
         return self._product
 
+    def settle(self) -> None:
+        """Free what only a further `assemble` would need."""
+        if self._transposed is not None:
+            self._transposed.destroy()
+        del self._transposed_rows
+
     def apply(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = F u."""
         self._matrix.mult(state, out)

@@ -56,14 +56,14 @@ class Loops:
         tolerance: The relative tolerance of iterative solves.
     """
 
-    def __init__(self, workspace: Workspace, structure: Structure, counts: Counts, choice: str) -> None:
+    def __init__(self, workspace: Workspace, structure: Structure, counts: Counts, choice: str, *, lags: bool) -> None:
         assert structure.state is not None
         self.workspace, self.structure, self.state = workspace, structure, structure.state
         self.curvatures = Curvatures(workspace, structure)
         self.mode, self.tolerance = Mode.OPEN, 1e-10
         self.versions = itertools.count(1)
         self.states, self.controls = workspace.vector(CONSTRAINTS), workspace.vector(CONTROLS)  # for products with F
-        self._counts, self._choice = counts, choice
+        self._counts, self._choice, self._lags = counts, choice, lags
         self._open = self._pool(self.state)
         self._circuits: dict[Mode, _Circuit] = {}
         self._gave_up_multigrid = False
@@ -73,7 +73,7 @@ class Loops:
         return Loop(self, derivatives)
 
     def _pool(self, state: StateStructure) -> StateSolvers:
-        return StateSolvers(self.workspace, state, self._counts, self._choice)
+        return StateSolvers(self.workspace, state, self._counts, self._choice, lags=self._lags)
 
     def _pattern(self, derivatives: StateLinearization, costs: np.ndarray, *, with_dense: bool) -> Pattern:
         entries, values = self.curvatures.entries(derivatives), derivatives.control_block().getValuesCSR()[2]
@@ -195,6 +195,7 @@ class Loop:
             with SETUP:
                 setting.product = setting.gain.assemble(self.derivatives.control_block())
             if self._circuit(self.shared.mode).constant_gain:
+                setting.gain.settle()
                 self.shared.curvatures.forget_entries()
         return setting
 

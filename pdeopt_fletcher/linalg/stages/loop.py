@@ -52,7 +52,7 @@ class StagedLoops(Loops):
     """What the loops of all points share. Its methods are collective."""
 
     def __init__(self, workspace: Workspace, structure: Structure, counts: Counts, choice: str) -> None:
-        super().__init__(workspace, structure, counts, choice)
+        super().__init__(workspace, structure, counts, choice, lags=False)
         assert self.state.stages is not None
         self.stages = self.state.stages
         self.part = stage_workspace(workspace, self.stages)

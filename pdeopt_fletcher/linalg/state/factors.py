@@ -161,6 +161,7 @@ class Factors:
                 if error.ierr != PETSC_ERR_MEM:
                     raise
                 return _Outcome.NO_MEMORY
+        pc.setReusePreconditioner(True)  # or a solve would factorise again once the matrix has changed
         reason = pc.getFailedReason()
         if reason and pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
             code = pc.getFactorMatrix().getMumpsInfog(1)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
+from pdeopt_fletcher.core.model import CONSTRAINTS
 from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.state.factors import Factors
@@ -20,15 +21,15 @@ class Lag:
     then about Σ|dᵢr′ᵢ| / |dᵀr|, which depends on no unit and takes no further solve.
 
     Args:
-        workspace: Owns the vectors.
-        matrix: The matrix.
+        workspace: Lends the vectors.
+        matrix: The matrix, in the layout of c.
         factors: Those of its earlier values.
         budget: What a factorisation costs, in solves.
     """
 
     def __init__(self, workspace: Workspace, matrix: PETSc.Mat, factors: Factors, budget: float) -> None:
         self._comm, self._matrix, self._factors, self._budget = workspace.comm, matrix, factors, budget
-        self._defect, self._correction = (workspace.own(matrix.createVecLeft()) for _ in range(2))
+        self._borrow = workspace.borrow
         self._sample: tuple[np.ndarray, np.ndarray] | None = None  # a right-hand side, solved with fresh factors
         self._tolerances: list[float] = []  # of the solves with the present matrix
         self._spent = 0.0
@@ -48,8 +49,9 @@ class Lag:
         tolerances, self._tolerances, self._spent = self._tolerances, [], 0.0
         if self._sample is None:
             return False
-        right, self._correction.array[:] = self._sample
-        contraction = self._advance(right)
+        with self._borrow(CONSTRAINTS, CONSTRAINTS) as (defect, correction):
+            defect.array[:], correction.array[:] = self._sample
+            contraction = self._advance(defect, correction)
         if not contraction <= _SLOWEST:
             return False
         sweeps = np.ceil(np.log(tolerances) / math.log(max(contraction, 1e-16))).clip(min=1)
@@ -57,23 +59,25 @@ class Lag:
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, tolerance: float) -> bool:
         """Solve to a tolerance, or return False once that has cost more than new factors, or converges slowly."""
-        b.copy(self._defect)
         x.zeroEntries()
         error, self._spent = 1.0, self._spent - 1
-        while error > tolerance:
-            self._spent += 1 + _OVERHEAD
-            if self._spent > self._budget or self._factors.solve(self._defect, self._correction) <= 0:
-                return False
-            x.axpy(1, self._correction)
-            if not (contraction := self._advance(self._defect.array_r.copy())) <= _SLOWEST:
-                return False
-            error *= contraction
+        with self._borrow(CONSTRAINTS, CONSTRAINTS) as (defect, correction):
+            b.copy(defect)
+            while error > tolerance:
+                self._spent += 1 + _OVERHEAD
+                if self._spent > self._budget or self._factors.solve(defect, correction) <= 0:
+                    return False
+                x.axpy(1, correction)
+                if not (contraction := self._advance(defect, correction)) <= _SLOWEST:
+                    return False
+                error *= contraction
         return True
 
-    def _advance(self, defect: np.ndarray) -> float:
-        """Set the defect that the correction leaves of another, and return the contraction."""
-        self._matrix.mult(self._correction, self._defect)
-        left, correction = self._defect.array, self._correction.array_r
-        np.subtract(defect, left, out=left)
-        after, before = sums(self._comm, np.abs(correction) @ np.abs(left), correction @ defect)
-        return after / abs(before) if before else math.inf if after else 0.0
+    def _advance(self, defect: PETSc.Vec, correction: PETSc.Vec) -> float:
+        """Replace a defect by what a correction leaves of it, and return the contraction."""
+        removed = correction.array_r @ defect.array_r
+        with self._borrow(CONSTRAINTS) as (image,):
+            self._matrix.mult(correction, image)
+            defect.axpy(-1, image)
+        left, removed = sums(self._comm, np.abs(correction.array_r) @ np.abs(defect.array_r), removed)
+        return left / abs(removed) if removed else math.inf if left else 0.0

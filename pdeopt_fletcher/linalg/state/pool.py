@@ -16,13 +16,16 @@ class StateSolvers:
 
     While steps are accepted, one solver serves: each trial point overwrites its factors, which halves
     the memory and the symbolic work. From the first return to an earlier point, two take turns.
+    With `lags`, a solver keeps its factors for a point whose matrix has hardly moved.
 
     Attributes:
         tolerance: The relative tolerance of iterative solves.
     """
 
-    def __init__(self, workspace: Workspace, structure: StateStructure, counts: Counts, choice: str) -> None:
-        lags = not structure.constant_jacobian
+    def __init__(
+        self, workspace: Workspace, structure: StateStructure, counts: Counts, choice: str, *, lags: bool = False
+    ) -> None:
+        lags &= not structure.constant_jacobian
         self._solvers = [StateSolver(workspace, structure, counts, choice, lags=lags) for _ in range(2)]
         self._workspace, self._constant = workspace, structure.constant_jacobian
         self._newest = -1

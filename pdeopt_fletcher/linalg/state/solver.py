@@ -8,13 +8,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import EvaluationError
-from pdeopt_fletcher.core.model import Counts, StateStructure
+from pdeopt_fletcher.core.model import CONSTRAINTS, Counts, StateStructure
 from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.profiling import SETUP, STATE_SOLVE
 from pdeopt_fletcher.core.workspace import Workspace, noise
 from pdeopt_fletcher.linalg.state.costs import Costs
 from pdeopt_fletcher.linalg.state.factors import Factors, can_pivot, factorization_options, is_redundant, prefers_native
 from pdeopt_fletcher.linalg.state.failures import DivergedError, OutOfMemoryError, SingularError
+from pdeopt_fletcher.linalg.state.inspection import Inspection
 from pdeopt_fletcher.linalg.state.lag import Lag
 from pdeopt_fletcher.linalg.state.multigrid import Multigrid
 
@@ -23,8 +24,6 @@ PREFIX = "state_"
 _MULTIGRID_FROM = {1: math.inf, 2: 2_000_000, 3: 25_000}  # unknowns, by dimension
 _USUAL_WORK = {False: (8, 70), True: (1, 40)}  # factorisations and solves, for a matrix that changes or is constant
 _LARGE = 4_000  # unknowns; for fewer, a factorisation takes less time than renumbering the matrix or sparing it
-_SINGULAR_RESIDUAL = 1e-4  # no nonsingular matrix that double precision can handle leaves as much
-_UNSTABLE_BACKWARD_ERROR = 1e-11
 _STALE_HIERARCHY = 1.5  # rebuild once a digit takes this many times the iterations that it took at first
 _FACTORIZATIONS = ("lu", "cholesky", "redundant", "telescope", "svd", "qr")
 _UNSUPPORTED = 56  # PETSc's error code
@@ -64,6 +63,8 @@ class StateSolver:
     fails, or once multigrid has cost a factorisation more than solves with factors would have. It leaves MUMPS for
     PETSc's own factors, whose solves are faster, once these would have paid for the work done so far.
 
+    With `lags`, it may keep the factors of an earlier matrix, and is then `iterative` until it replaces them.
+
     Attributes:
         version: The `state_version` it is set up for.
         tolerance: The relative tolerance of an iterative solve.
@@ -78,13 +79,14 @@ class StateSolver:
         choice: str,
         prefix: str = PREFIX,
         *,
+        layout: str = CONSTRAINTS,
         lags: bool = False,
     ) -> None:
         self.version: int | None = None
         self.tolerance = 1e-10
         self.iterative = self.gave_up_multigrid = False
         self._workspace, self._structure, self._counts = workspace, structure, counts
-        self._choice, self._prefix = choice, prefix
+        self._choice, self._prefix, self._layout = choice, prefix, layout
         self._factors = Factors(workspace, prefix)
         self._multigrid = Multigrid(workspace, structure, prefix)
         self._transposed: tuple[Factors, PETSc.Mat] | None = None  # for a solver with no transposed solve
@@ -95,10 +97,11 @@ class StateSolver:
         self._excess = 0.0  # of multigrid's cost, on this matrix
         self._may_go_native = False
         self._matrices = self._solves = 0
-        self._lags, self._lagging = lags, False
-        self._lag: Lag | None = None
         self._fixed_tolerance = PETSc.Options(prefix).hasName("ksp_rtol")
         self._free_to_choose = choice == "auto" and not PETSc.Options(prefix).hasName("pc_type")
+        own_krylov = self._fixed_tolerance or PETSc.Options(prefix).hasName("ksp_type")
+        self._lags, self._lagging = lags and self._free_to_choose and not own_krylov, False
+        self._lag: Lag | None = None
 
     def set_up(self, matrix: PETSc.Mat, version: int) -> None:
         """Factorise a matrix, or build or keep a multigrid hierarchy. Raises `EvaluationError`.
@@ -107,10 +110,10 @@ class StateSolver:
         """
         self.version, self._excess = None, 0.0
         with SETUP:
-            if not self._adopted:
-                self._adopt(matrix)
-            assert matrix is self._matrix
-            symmetric, dominant = self._inspect()
+            assert self.matrix is None or matrix is self.matrix
+            self._matrix, self._size, self._adopted = matrix, matrix.getSize()[0], True
+            self._inspection = Inspection(self._workspace, self._layout, matrix)
+            symmetric, dominant = self._inspection.symmetric, self._inspection.dominant
             self._configured &= symmetric or not self._symmetric
             self._symmetric &= symmetric
             self._method = self._method or self._choose(dominant)
@@ -123,10 +126,11 @@ class StateSolver:
             else:
                 self._prepare()
         if fresh:
-            # A right-hand side of the problem's own may lie in the range of a singular matrix.
-            self._probe.array[:] = self._row_sizes * (1 + noise(self._probe))
             if not self.iterative:
-                self.solve(self._probe, self._image)
+                # A right-hand side of the problem's own may lie in the range of a singular matrix.
+                with self._workspace.borrow(self._layout, self._layout) as (probe, solution):
+                    probe.array[:] = self._inspection.row_sizes * (1 + noise(probe))
+                    self.solve(probe, solution)
             if self._method is _Method.USER and not (self._symmetric or self._transposed or self._can_transpose()):
                 transposed = self._workspace.own(self._matrix.transpose(PETSc.Mat()))
                 self._transposed = Factors(self._workspace, self._prefix), transposed
@@ -177,36 +181,7 @@ class StateSolver:
             (ksp.matSolveTranspose if transpose and not self._symmetric else ksp.matSolve)(b, x)
 
     def backward_error(self, residual: PETSc.Vec, solution: np.ndarray) -> float:
-        scaled = residual.array_r / self._row_sizes
-        left, size = sums(self._workspace.comm, scaled @ scaled, solution @ solution)
-        return math.sqrt(left / size) if size else math.inf
-
-    def _adopt(self, matrix: PETSc.Mat) -> None:
-        own = self._workspace.own
-        self._probe, self._image, self._residual = (own(matrix.createVecLeft()) for _ in range(3))
-        self._matrix, self._size, self._adopted = matrix, matrix.getSize()[0], True
-
-    def _inspect(self) -> tuple[bool, bool]:
-        """Estimate the size of each row; tell whether the matrix is symmetric and has a strong diagonal."""
-        self._matrix.getDiagonal(self._image)
-        diagonal = self._image.array_r.copy()
-        sizes = np.abs(diagonal)
-        for seed in (1, 2):
-            self._probe.array[:] = noise(self._probe, seed)
-            self._matrix.mult(self._probe, self._image)
-            sizes = np.maximum(sizes, np.abs(self._image.array_r))
-        self._matrix.multTranspose(self._probe, self._residual)
-        asymmetric, empty, positive, negative = sums(
-            self._workspace.comm,
-            np.count_nonzero(np.abs(self._image.array_r - self._residual.array_r) > 1e-12 * sizes),
-            np.count_nonzero(sizes == 0),
-            np.count_nonzero(diagonal > 0.02 * sizes),
-            np.count_nonzero(diagonal < -0.02 * sizes),
-        )
-        if empty:
-            raise SingularError
-        self._row_sizes = sizes
-        return not asymmetric, self._matrix.getSize()[0] in (positive, negative)
+        return self._inspection.backward_error(residual, solution)
 
     def _choose(self, dominant: bool) -> _Method:
         dimension, database = self._structure.dimension, PETSc.Options(self._prefix)
@@ -232,12 +207,16 @@ class StateSolver:
         return self._costs.native_pays(factorizations, solves, height)
 
     @property
+    def _is_large(self) -> bool:
+        return self._structure.dimension > 1 and self._size >= _LARGE
+
+    @property
     def _pairs(self) -> bool:
         """Whether PETSc's own factorisation gets the matrix in pairs. The user's package or order rules that out."""
         comm, dimension, database = self._workspace.comm, self._structure.dimension, PETSc.Options(self._prefix)
         chosen = any(database.hasName(f"pc_factor_mat_{name}_type") for name in ("solver", "ordering"))
         whole = comm.size == 1 or is_redundant(comm, self._size, dimension)
-        return whole and dimension > 1 and self._size >= _LARGE and not chosen
+        return whole and self._is_large and not chosen
 
     def _defaults(self) -> dict[str, object]:
         krylov: dict[str, object] = {
@@ -285,35 +264,29 @@ class StateSolver:
         self._prepare_transposed()
 
     def _new_lag(self) -> Lag | None:
-        own_krylov = PETSc.Options(self._prefix).hasName("ksp_type")
-        if (
-            not (self._lags and self._symmetric and self._size >= _LARGE and self._structure.dimension > 1)
-            or own_krylov
-        ):
+        if not (self._lags and self._symmetric and self._is_large):
             return None
         height = self._factors.pairing(self._matrix).height if self.is_native and self._pairs else None
         return Lag(self._workspace, self._matrix, self._factors, self._costs.solves_for_a_factorization(height))
 
     def _can_transpose(self) -> bool:
         """Try a transposed solve: some solvers refuse it, and SuperLU_DIST answers with a plain one."""
+        b, x, residual = self._workspace.vectors(self._layout, 3)  # not borrowed: an error leaves PETSc's locks on them
+        b.array[:] = 1 + noise(b)
+        self._counts.state_solves += 1
         try:
-            self._counts.state_solves += 1
-            (b := self._image).array[:] = 1 + noise(self._image)
             if self.iterative:
-                self._factors.ksp.getPC().applyTranspose(b, self._probe)
+                self._factors.ksp.getPC().applyTranspose(b, x)
                 return True
-            self._factors.solve(b, self._probe, transpose=True)
+            self._factors.solve(b, x, transpose=True)
         except PETSc.Error as error:
             if error.ierr != _UNSUPPORTED:
                 raise
-            # The error has left PETSc's locks on the vectors.
-            self._probe, self._image = (self._workspace.own(b.duplicate()) for _ in range(2))
             return False
-        self._matrix.multTranspose(self._probe, self._residual)
-        self._residual.axpy(-1, b)
-        terms = np.abs(self._probe.array_r) * self._row_sizes
-        scale = math.sqrt(sums(self._workspace.comm, terms @ terms)[0])
-        return self._residual.norm() <= 1e-13 * scale
+        self._matrix.multTranspose(x, residual)
+        residual.axpy(-1, b)
+        terms = np.abs(x.array_r) * self._inspection.row_sizes
+        return residual.norm() <= 1e-13 * math.sqrt(sums(self._workspace.comm, terms @ terms)[0])
 
     def _prepare_transposed(self) -> None:
         if self._transposed:
@@ -346,18 +319,10 @@ class StateSolver:
         reason = factors.solve(b, x, transpose=transpose and not self._transposed)
         if reason == PETSc.KSP.ConvergedReason.DIVERGED_NANORINF and not math.isfinite(b.norm()):
             raise EvaluationError("a linear solve overflowed")
-        return reason > 0 and (transpose or not self._unchecked or self._is_solution(b, x))
-
-    def _is_solution(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
-        """Check the first solve with new factors: a tiny pivot passes the factorisation unnoticed."""
-        self._matrix.mult(x, self._residual)
-        scaled_b = b.array_r / self._row_sizes
-        scaled_residual = self._residual.array_r / self._row_sizes - scaled_b
-        squares = (vector @ vector for vector in (scaled_residual, scaled_b, x.array_r))
-        residual, right, solution = map(math.sqrt, sums(self._workspace.comm, *squares))
-        self._unchecked = right == 0
-        stable = self._method is not _Method.NATIVE or residual <= _UNSTABLE_BACKWARD_ERROR * (solution + right)
-        return stable and residual <= _SINGULAR_RESIDUAL * right
+        if reason <= 0 or transpose or not self._unchecked:
+            return reason > 0
+        self._unchecked = b.norm() == 0
+        return self._inspection.is_solution(b, x, pivoted=not self.is_native)
 
     def _watch_multigrid(self) -> None:
         iterations = self._factors.ksp.getIterationNumber()

@@ -66,7 +66,7 @@ class Tangent:
     def measure(self, point: PenaltyPoint) -> float:
         """Find Zᵀ∇φ, and return the R⁻¹ norm of what no bound or linear constraint absorbs."""
         reduced = self.gradient(point)
-        if point.on_constraints and not point.refined and not point.state_solver.iterative:
+        if point.on_constraints and not point.refined and point.exact:
             reduced.array[:] = point.gradient.array_r[self._split :]
         else:
             self.null_space.reduce(point, point.gradient, reduced)
