@@ -1,6 +1,5 @@
 """Ownership of the PETSc objects of one solve, and small operations on distributed vectors."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Self
@@ -12,6 +11,22 @@ from petsc4py import PETSc
 from pdeopt_fletcher.core.parallel import reaches_all_ranks, sums
 
 
+class _Loan:
+    """A class, because a generator would take a tenth of a small problem's time."""
+
+    __slots__ = "_idle", "_spaces", "_vectors"
+
+    def __init__(self, idle: dict[str, list[PETSc.Vec]], spaces: tuple[str, ...], vectors: list[PETSc.Vec]) -> None:
+        self._idle, self._spaces, self._vectors = idle, spaces, vectors
+
+    def __enter__(self) -> list[PETSc.Vec]:
+        return self._vectors
+
+    def __exit__(self, *_: object) -> None:
+        for k, space in enumerate(self._spaces):
+            self._idle[space].append(self._vectors[k])
+
+
 class Workspace:
     """Creates PETSc objects and destroys them together, in the same order on all ranks.
 
@@ -21,7 +36,7 @@ class Workspace:
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm = comm
         self._objects: list[PETSc.Object] = []
-        self._idle: dict[str, list[PETSc.Vec]] = defaultdict(list)
+        self._idle: dict[str, list[PETSc.Vec]] = {}
         self._at_exit: list[Callable[[], None]] = []
         self._sizes: dict[str, tuple[int, int]] = {}
 
@@ -58,18 +73,13 @@ class Workspace:
         """Return several new zero vectors. Collective."""
         return [self.vector(space) for _ in range(count)]
 
-    @contextmanager
-    def borrow(self, *spaces: str) -> Iterator[list[PETSc.Vec]]:
-        """Lend a vector of each layout, with any values, for the length of a block. Collective.
+    def borrow(self, *spaces: str) -> _Loan:
+        """Lend a vector of each layout, with any values, for the length of a `with` block. Collective.
 
-        A solve then holds as many work vectors as it uses at once, which is a third of all that it uses.
+        A solve then holds only as many work vectors as it uses at once.
         """
-        vectors = [self._idle[space].pop() if self._idle[space] else self.vector(space) for space in spaces]
-        try:
-            yield vectors
-        finally:
-            for space, vector in zip(spaces, vectors, strict=True):
-                self._idle[space].append(vector)
+        idle = self._idle
+        return _Loan(idle, spaces, [idle[space].pop() if idle[space] else self.vector(space) for space in spaces])
 
     def shell(self, rows: str, columns: str, context: object) -> PETSc.Mat:
         """Wrap an object with a `mult` method as a matrix between two layouts. Collective."""

@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support import WORLD, built_in
+from support import WORLD, assemble_problem, built_in, integrate, randomize, square
 
 from pdeopt_fletcher import box_mesh, solve
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Counts, Needs, define_layouts
+from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.fem.assembly import batches
 from pdeopt_fletcher.fem.assembly.compilation import compile_form
 
@@ -49,3 +51,51 @@ def test_a_solve_in_batches_repeats_one_with_compiled_forms(request):
     assert block.rest_is_constant
     assert result.counts == plain.counts
     assert [row.objective for row in result.history] == pytest.approx([row.objective for row in plain.history], 1e-9)
+
+
+def semilinear(p, kind):
+    x, cubic = ufl.SpatialCoordinate(p.mesh), p.laplace + p.u**3 * p.v * ufl.dx
+    terms = {
+        "source": -p.z * p.v * ufl.dx,
+        "edge and source": (p.u - p.z) * p.v * ufl.ds - x[0] * p.z * p.v * ufl.dx,
+        "reaction": p.z * p.u * p.v * ufl.dx,
+        "varying on the edge": p.z**2 * p.v * ufl.ds,
+        "split otherwise in J_u": ((p.u + x[0]) / p.alpha - p.z) * p.v * ufl.dx,
+    }
+    return cubic + terms[kind]
+
+
+@pytest.mark.parametrize(
+    ("kind", "has_parts"),
+    [
+        ("source", True),
+        ("edge and source", True),
+        ("reaction", True),
+        ("varying on the edge", False),
+        ("split otherwise in J_u", False),
+    ],
+)
+def test_affine_terms_from_matrices_are_those_of_the_forms_in_every_solve(batched, kind, has_parts):
+    p = square(4)
+    side = fem.locate_dofs_geometrical(p.V, lambda x: np.isclose(x[0], 0))
+    level = fem.Constant(p.mesh, 0.3)
+    problem = assemble_problem(p, residual=semilinear(p, kind), bcs=[fem.dirichletbc(level, side, p.V)])
+    for _ in range(2):
+        structure = problem.structure()
+        with Workspace(WORLD) as workspace:
+            define_layouts(workspace, structure)
+            (derivatives,) = problem.linearizations(workspace, Counts(), Needs(), 1)
+            x, c = workspace.vector(VARIABLES), workspace.vector(CONSTRAINTS)
+            randomize(x)
+            problem.constraints_at(x, c)
+            derivatives.move_to(x)
+            assert problem.objective_at(x) == pytest.approx(integrate(problem.objective), rel=1e-12)
+            forms, unknowns = problem.discretization.forms, problem.discretization.unknowns
+            assert (forms.residual_parts is not None, forms.affine_gradient) == (has_parts, True)
+            residual, gradient = np.empty(c.getLocalSize()), np.empty(x.getLocalSize())
+            unknowns.states.assemble(forms.residual, residual)
+            unknowns.assemble(forms.gradient, gradient)
+            np.testing.assert_allclose(c.array_r, residual, rtol=1e-10, atol=1e-13)
+            np.testing.assert_allclose(derivatives.gradient.array_r, gradient, rtol=1e-10, atol=1e-15)
+        level.value, p.alpha.value = -2, 0.1
+        p.target.x.array[:] += 1

@@ -116,6 +116,14 @@ def test_work_does_not_depend_on_the_regulariser(name, most, alpha):
     assert result.counts.state_solves <= most
 
 
+def test_a_quadratic_problem_that_starts_at_zero_is_solved_no_further_than_asked():
+    loose, usual, tight = (solve(built_in("stokes", cells=8), tol=tol) for tol in (1e-4, 1e-8, 1e-12))
+    assert loose.iterations == usual.iterations == 1
+    assert loose.counts.state_solves < usual.counts.state_solves < tight.counts.state_solves
+    assert loose.objective == pytest.approx(tight.objective, rel=1e-4)
+    assert usual.objective == pytest.approx(tight.objective, rel=1e-8)
+
+
 def test_a_zero_on_the_diagonal_takes_its_sign_from_the_schur_complement():
     p = square(12, ("DG", 0))
     parts = [basix.ufl.element("RT", "triangle", 1), basix.ufl.element("DG", "triangle", 0)]

@@ -93,6 +93,20 @@ def test_both_approximations_are_the_hessian_at_a_solution(solved, metric, name,
         np.testing.assert_allclose(B, difference_hessian(other, x), atol=1e-7 * np.abs(B).max())
 
 
+def test_a_point_keeps_its_hessian_when_another_takes_the_shared_matrices(problem):
+    with penalty_points(problem) as (workspace, point, other):
+        s, before, between, after = workspace.vectors(VARIABLES, 4)
+        randomize(s)
+        for seed, (each, image) in enumerate(((point, before), (other, between))):
+            randomize(each.x, seed)
+            each.evaluate()
+            each.differentiate()
+            each.derivatives.hessian(s, image)
+        point.derivatives.hessian(s, after)
+        np.testing.assert_allclose(after.array_r, before.array_r, rtol=1e-13)
+        assert not np.allclose(between.array_r, before.array_r, rtol=1e-3)
+
+
 def test_b1_alone_is_the_hessian_at_any_feasible_point():
     problem = curved_problem()
     solve(problem, max_iterations=0)  # solves the PDE and no more
