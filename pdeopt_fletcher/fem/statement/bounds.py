@@ -56,7 +56,7 @@ def warn_if_not_binding(field: fem.Function, role: str) -> None:
         warnings.warn(
             f"the bounds on the {role} '{field.name}' hold for its dofs, and with this element the "
             "function can overshoot them between the nodes; use P1 or DG0 to bound it everywhere",
-            skip_file_prefixes=(str(Path(__file__).parents[1]),),
+            skip_file_prefixes=(str(Path(__file__).parents[2]),),
         )
 
 

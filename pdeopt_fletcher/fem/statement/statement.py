@@ -207,7 +207,7 @@ class Statement:
                 warnings.warn(
                     f"the objective does not contain the {role} '{field.name}'. If that Function was created "
                     "again, as by re-running a notebook cell, write the objective again too",
-                    skip_file_prefixes=(str(Path(__file__).parents[1]),),
+                    skip_file_prefixes=(str(Path(__file__).parents[2]),),
                 )
 
     def _read_linear(self, entry: tuple[ufl.Form, float]) -> tuple[ufl.Form, float]:
