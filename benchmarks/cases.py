@@ -33,6 +33,11 @@ class Case:
         return problem
 
     @property
+    def is_weak(self) -> bool:
+        """Whether its regulariser is weaker than the problem's own."""
+        return "alpha" in self._parameters
+
+    @property
     def paper_options(self) -> dict[str, Any]:
         """What the paper uses for it."""
         return self._file.get("PAPER", {})

@@ -16,13 +16,21 @@ from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES
 from pdeopt_fletcher.linalg.regularizer import Regularizer
 
 # The loosest CG tolerance and the number of Gauss–Newton iterations: the best of {0.5, 0.1, 0.01} × {0, 2, 5}.
-TUNED = {"poisson-boltzmann": (0.1, 2), "inverse-poisson": (0.1, 2), "semilinear-3d": (0.01, 0), "subsurface": (0.1, 5)}
+TUNED = {
+    "poisson-boltzmann": (0.1, 2),
+    "inverse-poisson": (0.1, 2),
+    "semilinear-3d": (0.01, 0),
+    "subsurface": (0.1, 5),
+    "burgers-wave": (0.1, 2),
+    "navier-stokes": (0.01, 2),
+}
+_TUNED_WEAK = 0.1, 5  # with α = 1e-8
 
 SETTINGS = (
     "Our assembly, state solver and mass preconditioner. Exact Hessians after a few Gauss–Newton iterations; "
     "square-root forcing, tuned for each problem; one tight CG run if the problem is quadratic; Armijo search. "
     "Each forward solve is a damped Newton method from the linear prediction, and keeps its factors while "
-    "they contract tenfold. Multigrid tolerances follow the forcing term."
+    "they contract tenfold. The tolerances of multigrid and of old factors follow the forcing term."
 )
 
 _ARMIJO = 1e-4
@@ -30,7 +38,7 @@ _MOST_ITERATIONS = 100
 
 
 def prepare(problem: ControlProblem, case: Case, gradient_tolerance: float, state_solver: str = "auto") -> Solve:
-    bounds, tuned = control_bounds(problem), TUNED.get(case.problem, (0.1, 0))
+    bounds, tuned = control_bounds(problem), _TUNED_WEAK if case.is_weak else TUNED.get(case.problem, (0.1, 0))
     return lambda: NewtonCG(Model(problem, state_solver), bounds, *tuned).minimize(gradient_tolerance)
 
 

@@ -21,7 +21,12 @@ SETTINGS = (
 
 # The state's weight in the norm, and the tangential CG tolerance. A small weight leaves the augmented systems
 # one CG iteration, but puts the whole normal step into the state, which derails Burgers.
-TUNED = {"burgers-wave": (10, 1e-3), "poisson-boltzmann": (1e-4, 1e-2), "stokes": (1e-4, 1e-4)}
+TUNED = {
+    "burgers-wave": (10, 1e-3),
+    "poisson-boltzmann": (1e-4, 1e-2),
+    "stokes": (1e-4, 1e-4),
+    "allen-cahn": (1e-2, 1e-3),
+}
 _UNTUNED = 1e-4, 1e-3
 
 # ROL's penalty starts at 1 and never falls. Unscaled, it rejects most steps on the nonlinear problems.

@@ -10,7 +10,7 @@ from pdeopt_fletcher.core.workspace import petsc_options
 from pdeopt_fletcher.fem.assembly import batches
 
 SETTINGS = (
-    "The same code with every form assembled whole by DOLFINx, and MUMPS for the state: LDLᵀ if the matrix is "
+    "The same code with every form assembled whole by DOLFINx, and exact solves by MUMPS: LDLᵀ if the matrix is "
     "symmetric. Constant matrices are still assembled and factorised only once."
 )
 
