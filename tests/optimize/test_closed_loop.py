@@ -124,6 +124,12 @@ def test_a_quadratic_problem_that_starts_at_zero_is_solved_no_further_than_asked
     assert usual.objective == pytest.approx(tight.objective, rel=1e-8)
 
 
+def test_the_last_steps_do_not_wait_for_the_pde():
+    result = solve(built_in("burgers"))
+    assert result.success
+    assert result.iterations <= 6  # 7 if c falls only by the accuracy of v
+
+
 def test_a_zero_on_the_diagonal_takes_its_sign_from_the_schur_complement():
     p = square(12, ("DG", 0))
     parts = [basix.ufl.element("RT", "triangle", 1), basix.ufl.element("DG", "triangle", 0)]

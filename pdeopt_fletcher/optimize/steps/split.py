@@ -36,6 +36,11 @@ def _forcing(measures: GainMeasures, last_residual: float, *, exact_model: bool)
     return max(enough if exact_model or superlinear < 10 * enough else superlinear, _TIGHTEST)
 
 
+def _feasibility_forcing(measures: GainMeasures) -> float:
+    """Return by what factor a whole step should reduce c. An inexact v alone would do so only linearly."""
+    return max(measures.infeasibility, _MARGIN * measures.tol / measures.infeasibility)
+
+
 def _enough(measures: GainMeasures, objective: float, decrease: float) -> float:
     return _MARGIN * measures.goal_after(objective, decrease) if decrease else 0.0
 
@@ -110,6 +115,8 @@ class SplitStep:
         else:
             self._null_space.lift(point, subproblem.step, out)
             harmless = self._harmless_excess(point, out, tangent.decrease + normal.decrease)
+            if self._fraction == 1 and not measures.feasible:
+                harmless = min(harmless, _feasibility_forcing(measures) * point.c_norm)
         with self._borrow(VARIABLES) as (work,):
             fraction = best_fraction(point, out, tangent, work) if searches else 1.0
         if fraction < 1:
