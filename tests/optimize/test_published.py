@@ -142,7 +142,8 @@ def test_work_is_independent_of_the_mesh():
     solves = [result.counts.state_solves for result in results]
     assert max(solves) <= min(250, 1.25 * min(solves))
     assert all(result.success and result.counts.factorizations <= 12 for result in results)
-    assert results[-1].objective == pytest.approx(11.112650437, rel=1e-9)
+    # The error must be within the default tolerance, and no larger than the solver reports.
+    assert results[-1].objective == pytest.approx(11.1126504374, rel=min(1e-8, 1.1 * results[-1].optimality))
 
 
 def test_multigrid_reaches_the_same_optimum_with_few_hierarchies():
