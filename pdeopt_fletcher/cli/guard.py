@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from pdeopt_fletcher.cli.abort import abort
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import describe
 
@@ -34,8 +35,7 @@ def guarded[T](action: Callable[[], T], source: Path) -> T:
     while not everyone.Test():
         if message and time.monotonic() > deadline and not comm.iprobe():
             print(f"error: on rank {comm.rank}: {message}", file=sys.stderr, flush=True)
-            time.sleep(0.2)  # lets the launcher pass the message on
-            MPI.COMM_WORLD.Abort(_BAD_INPUT)
+            abort(_BAD_INPUT)
         time.sleep(0.001)
     messages = comm.allgather(message)
     failed = [rank for rank, text in enumerate(messages) if text]

@@ -27,6 +27,8 @@ def main(arguments: list[str]) -> int:
         return _refuse(explanation, is_spokesman())
     from mpi4py import MPI
 
+    from pdeopt_fletcher.cli.abort import abort
+
     rank = MPI.COMM_WORLD.rank
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"  # type: ignore[assignment]
     own, for_petsc = split_arguments(arguments)
@@ -61,8 +63,7 @@ def main(arguments: list[str]) -> int:
             _refuse(f"on rank {rank}: {shortage}", True)
         else:
             sys.excepthook(*sys.exc_info())  # type: ignore[arg-type]
-        time.sleep(0.2)  # lets the launcher pass the message on
-        MPI.COMM_WORLD.Abort(BAD_INPUT if shortage else NO_SUCCESS)  # or the others would wait for this rank for ever
+        abort(BAD_INPUT if shortage else NO_SUCCESS)  # or the others would wait for this rank for ever
 
 
 def _shortage(error: Exception) -> str | None:

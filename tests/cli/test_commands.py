@@ -211,6 +211,19 @@ def test_an_exception_on_some_ranks_only(others):
     assert_one_message(cli("mine.py", ranks=3, timeout=30), "on rank 1: mine.py, line 3: ZeroDivisionError")
 
 
+def test_one_message_from_an_mpi_whose_abort_returns():
+    Path("mine.py").write_text(
+        "from unittest.mock import Mock\n"
+        "from mpi4py.MPI import COMM_WORLD as WORLD\n"
+        "from pdeopt_fletcher.cli import abort\n"
+        "abort.MPI = Mock()\n"
+        "def build():\n    1 / (WORLD.rank == 0)\n    WORLD.Barrier()\n"
+    )
+    finished = cli("mine.py", ranks=2, timeout=30)
+    assert finished.returncode != 0
+    assert finished.stderr.count("ZeroDivisionError") == 1
+
+
 def test_a_general_problem_under_mpi():
     finished = cli("hs061", "--output", "out", ranks=2)
     assert (finished.returncode, finished.stdout.count("-1.4364614220e+02")) == (0, 2)
