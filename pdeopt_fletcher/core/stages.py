@@ -33,11 +33,15 @@ class StagedLinearization(StateLinearization):
         diagonal: The derivative of each stage's equations in its own state.
         below: That in the state before, from stage 1 on.
         acting: That in its own controls.
+        acting_later: That in the controls of the stage before, from stage 1 on.
+        acting_first: A further term of `acting` in stage 0, where `Series.previous` is the stage's own entry.
     """
 
     diagonal: StageMatrices
     below: StageMatrices | None
     acting: StageMatrices | None
+    acting_later: StageMatrices | None
+    acting_first: StageMatrices | None
 
     @abstractmethod
     def state_row_sizes(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The entries of a distributed sparse matrix, as arrays."""
 
 import copy
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -13,6 +14,20 @@ def absolute_row_sums(matrix: PETSc.Mat) -> np.ndarray:
     """Return the sums of |entries| in this rank's rows."""
     offsets, _, values = matrix.getValuesCSR()
     return _over_rows(np.add, np.abs(values, out=values), offsets)
+
+
+def matrix_sum(first: PETSc.Mat, terms: Sequence[tuple[float, PETSc.Mat]]) -> PETSc.Mat:
+    """Return a new matrix: one plus multiples of others, whose patterns may differ. Collective.
+
+    PETSc's own sum can give I-nodes to a matrix whose ordering then splits them, and its LU crashes on that.
+    A new matrix with the same entries is safe.
+    """
+    total = first.copy()
+    for factor, term in terms:
+        total.axpy(factor, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    sizes, entries = total.getSizes(), total.getValuesCSR()
+    total.destroy()
+    return PETSc.Mat().createAIJ(sizes, csr=entries, comm=first.comm)
 
 
 def _over_rows(operation: np.ufunc, values: np.ndarray, offsets: np.ndarray) -> np.ndarray:

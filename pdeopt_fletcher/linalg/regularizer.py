@@ -11,6 +11,7 @@ from pdeopt_fletcher.core.model import CONTROLS, Counts, StateStructure
 from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.profiling import CONTROL_SOLVE
 from pdeopt_fletcher.core.workspace import Workspace, noise, petsc_options
+from pdeopt_fletcher.linalg.entries import matrix_sum
 from pdeopt_fletcher.linalg.state.solver import StateSolver
 
 PREFIX = "control_"
@@ -64,10 +65,11 @@ class Regularizer:
         if self._same_pattern:
             return block.duplicate(_SHARING)
         sizes = (self._workspace.sizes(CONTROLS),) * 2
-        matrix = PETSc.Mat().createAIJ(sizes, nnz=(1, 0), comm=self._workspace.comm)
+        identity = PETSc.Mat().createAIJ(sizes, nnz=(1, 0), comm=self._workspace.comm)
         self._work.set(1)
-        matrix.setDiagonal(self._work)
-        matrix.axpy(1, block, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        identity.setDiagonal(self._work)
+        matrix = matrix_sum(identity, [(1.0, block)])
+        identity.destroy()
         return matrix
 
     @property

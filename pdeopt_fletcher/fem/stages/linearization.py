@@ -74,19 +74,24 @@ class BlockLinearization(StagedLinearization):
             for blocks in (forms.jacobian, forms.objective_hessian, forms.residual_hessian)
         )
         self._of_controls = [each for each in self._of_jacobian if each.block.columns.group is not Group.STATES]
-        by_port = {
-            (each.block.columns.group, each.block.columns.lag): each
-            for each in self._of_jacobian
-            if each.block.stages == range(each.block.columns.lag, layout.count)
-        }
-        self.diagonal: BlockMatrices = by_port[Group.STATES, 0]
-        self.below, self.acting = by_port.get((Group.STATES, 1)), by_port.get((Group.OWN, 0))
+        self.diagonal: BlockMatrices = self._of_jacobian[0]
+        self.below, self.acting_later = (
+            next(iter(self._jacobian_blocks(group, lag=1)), None) for group in (Group.STATES, Group.OWN)
+        )
+        own = self._jacobian_blocks(Group.OWN, lag=0)
+        self.acting = own.pop(0) if own and len(own[0].block.stages) == layout.count else None
+        self.acting_first = own[0] if own else None
         self._regularizing = [each for each in self._of_objective if each.block.rows.group is not Group.STATES]
         self._regularizer: ControlHessian = (
             first._regularizer
             if first and problem.state.constant_regularizer
             else ControlHessian(workspace, layout, self._regularizing)
         )
+
+    def _jacobian_blocks(self, group: Group, *, lag: int) -> list[BlockMatrices]:
+        return [
+            each for each in self._of_jacobian if (each.block.columns.group, each.block.columns.lag) == (group, lag)
+        ]
 
     def _load(self, stage: int, *, weighted: bool = False) -> None:
         self._stage.load(self._tables, stage)

@@ -151,13 +151,16 @@ class Gain:
             self._transposed.setType("aij")
             self._transposed.setPreallocationCSR(self._transposed_rows)
             self._matrix = own(self._transposed.transpose(PETSc.Mat()))
-            self._product = own(control_block.matMult(self._matrix))
         else:
             self._transposed.setValuesCSR(*self._transposed_rows)
             self._transposed.assemble()
             self._transposed.transpose(self._matrix)
-            control_block.matMult(self._matrix, self._product)
+        self._product = self.product_with(control_block, self._product)
         return self._product
+
+    def product_with(self, block: PETSc.Mat, out: PETSc.Mat | None) -> PETSc.Mat:
+        """Return a block of J_z times the assembled F, in a new matrix or in one that this has returned for it."""
+        return self._workspace.own(block.matMult(self._matrix)) if out is None else block.matMult(self._matrix, out)
 
     def settle(self) -> None:
         """Free what only a further `assemble` would need."""

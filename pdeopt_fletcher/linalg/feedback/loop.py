@@ -15,6 +15,7 @@ from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, Counts, StateLinea
 from pdeopt_fletcher.core.profiling import SETUP
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.curvature import STAND_IN, Curvature, Curvatures
+from pdeopt_fletcher.linalg.entries import matrix_sum
 from pdeopt_fletcher.linalg.feedback.gain import Gain, Pattern, signed_rows
 from pdeopt_fletcher.linalg.feedback.projected import ProjectedSolver
 from pdeopt_fletcher.linalg.metric import NullSpaceProjector
@@ -214,21 +215,19 @@ class Loop:
         assert product is not None
         constant = self._circuit(self.shared.mode).constant_gain and self.shared.state.constant_jacobian
         if out is None or not constant:
-            out = self._closed_matrix(self.derivatives.state_jacobian, product, out)
+            out = self._closed_matrix(self.derivatives.state_jacobian, [product], out)
         if constant:
             product.destroy()  # a constant K is written once
         return out
 
-    def _closed_matrix(self, jacobian: PETSc.Mat, product: PETSc.Mat, out: PETSc.Mat | None) -> PETSc.Mat:
-        """Return K, in a new matrix or in one that this has returned before."""
-        kinds = PETSc.Mat.Structure
+    def _closed_matrix(self, jacobian: PETSc.Mat, products: list[PETSc.Mat], out: PETSc.Mat | None) -> PETSc.Mat:
+        """Return J_u less some products with F, in a new matrix or in one that this has returned before."""
+        kinds, terms = PETSc.Mat.Structure, [(-1.0, product) for product in products]
         with SETUP:
             if out is None:
-                out = self.shared.workspace.own(jacobian.copy())
-                out.axpy(-1, product, kinds.DIFFERENT_NONZERO_PATTERN)
-                return out
+                return self.shared.workspace.own(matrix_sum(jacobian, terms))
             out.zeroEntries()
-            for factor, term in ((1, jacobian), (-1, product)):
+            for factor, term in [(1.0, jacobian), *terms]:
                 same = term.getInfo()["nz_used"] == out.getInfo()["nz_used"]
                 out.axpy(factor, term, kinds.SAME_NONZERO_PATTERN if same else kinds.SUBSET_NONZERO_PATTERN)
         return out

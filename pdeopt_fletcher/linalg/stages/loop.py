@@ -1,5 +1,6 @@
 """The closed loop, stage by stage: a stage's own controls feed back on its own state, so K is as sparse as J_u.
 
+Where they also enter the next step, so does their feedback, in the block of K under the diagonal.
 This is the matching of Pearson, Stoll and Wathen. Controls that the stages share do not feed back.
 """
 
@@ -17,7 +18,7 @@ from pdeopt_fletcher.linalg.curvature import Curvature
 from pdeopt_fletcher.linalg.entries import Entries
 from pdeopt_fletcher.linalg.feedback.gain import Gain, Pattern, signed_rows
 from pdeopt_fletcher.linalg.feedback.loop import Loop, Loops, Mode
-from pdeopt_fletcher.linalg.stages.sweep import Chain, Sweeps, stage_workspace
+from pdeopt_fletcher.linalg.stages.sweep import Chain, Sweeps, multiply, stage_workspace
 from pdeopt_fletcher.linalg.state.solver import LinearSolver
 
 
@@ -38,12 +39,14 @@ class _Gains:
     Attributes:
         labels: The index of each stage's gain.
         products: J_z F, for the gains that have been assembled.
+        first_product: The same for the further term of J_z in stage 0.
     """
 
     def __init__(self) -> None:
         self.gains: list[Gain] = []
         self.labels: list[int] = []
         self.products: dict[int, PETSc.Mat] = {}
+        self.first_product: PETSc.Mat | None = None
         self.designed_for: Curvature | None = None
         self.version, self.strength = 0, 0.0
 
@@ -152,21 +155,49 @@ class StagedLoop(Loop):
             with SETUP:
                 stages = enumerate(first_of_each(setting.labels))
                 setting.products = {label: setting.gains[label].assemble(acting.at(stage)) for label, stage in stages}
+                if first := self.derivatives.acting_first:
+                    product = setting.gains[setting.labels[0]].product_with(first.at(0), setting.first_product)
+                    setting.first_product = product
         return setting
 
     def _closed_block(self, setting: _Gains, stage: int) -> PETSc.Mat:
         blocks, mode = self.shared.closed_blocks, self.shared.mode
-        product = setting.products[setting.labels[stage]]
-        blocks[mode] = self._closed_matrix(self.derivatives.diagonal.at(stage), product, blocks.get(mode))
+        products = [setting.products[setting.labels[stage]]]
+        if setting.first_product is not None:
+            if stage and mode not in blocks:  # stage 0 has the widest pattern, which all stages must share
+                self._closed_block(setting, 0)
+            products += [setting.first_product] * (stage == 0)
+        blocks[mode] = self._closed_matrix(self.derivatives.diagonal.at(stage), products, blocks.get(mode))
         return blocks[mode]
+
+    def _closed_coupling(self, setting: _Gains, stage: int, x: PETSc.Vec, out: PETSc.Vec, transpose: bool) -> None:
+        """Apply K[n, n − 1] = J_u[n, n − 1] − J_z[n, n − 1] F[n − 1]."""
+        below, later = self.derivatives.below, self.derivatives.acting_later
+        assert later is not None
+        gain, control = setting.gains[setting.labels[stage - 1]], self.shared.stage_control
+        if transpose:
+            multiply(later, stage, x, control, transpose)
+            gain.apply_transpose(control, out)
+        else:
+            gain.apply(x, control)
+            multiply(later, stage, control, out, transpose)
+        out.scale(-1)
+        if below:
+            multiply(below, stage, x, self.shared.stage_state, transpose)
+            out.axpy(1, self.shared.stage_state)
 
     @property
     def solver(self) -> LinearSolver:
-        chain = Chain.of(self.derivatives)
+        derivatives = self.derivatives
+        chain = Chain.of(derivatives)
         if self.closed:
-            setting, diagonal = self._assembled(), self.derivatives.diagonal
-            versions = [(*pair, setting.version) for pair in zip(diagonal.versions, setting.labels, strict=True)]
-            chain = Chain(versions, partial(self._closed_block, setting), chain.below)
+            setting = self._assembled()
+            versions = [
+                (version, label, setting.version, stage == 0 and derivatives.acting_first is not None)
+                for stage, (version, label) in enumerate(zip(chain.versions, setting.labels, strict=True))
+            ]
+            below = partial(self._closed_coupling, setting) if derivatives.acting_later else chain.below
+            chain = Chain(versions, partial(self._closed_block, setting), below)
         solvers = self.shared.solvers
         assert isinstance(solvers, Sweeps)
         solvers.tolerance = self.shared.tolerance

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,6 +23,15 @@ _MOST_FOREIGN = 600  # solvers other than PETSc's own, each of which may take on
 _MUCH_SHARED = 4  # stages to a matrix, from which the speed of a solve counts for more than that of a factorisation
 
 
+type Coupling = Callable[[int, PETSc.Vec, PETSc.Vec, bool], None]  # from a stage, x, out and "transposed?"
+
+
+def multiply(blocks: StageMatrices, stage: int, x: PETSc.Vec, out: PETSc.Vec, transpose: bool) -> None:
+    """Apply the matrix of a stage, or its transpose. Collective."""
+    matrix = blocks.at(stage)
+    (matrix.multTranspose if transpose else matrix.mult)(x, out)
+
+
 def stage_workspace(workspace: Workspace, stages: Stages) -> Workspace:
     """Return a workspace whose layouts are those of one stage. Collective."""
     part = workspace.part()
@@ -37,17 +47,18 @@ class Chain:
     Attributes:
         versions: One for each diagonal block; equal between equal blocks.
         block: Returns one of them. It is called only when a solver must be set up.
-        below: The blocks under the diagonal.
+        below: Applies the block under the diagonal in a stage's row, or its transpose.
     """
 
     versions: Sequence[Hashable]
     block: Callable[[int], PETSc.Mat]
-    below: StageMatrices | None
+    below: Coupling | None
 
     @classmethod
     def of(cls, derivatives: StagedLinearization) -> "Chain":
         """Return J_u."""
-        return cls(derivatives.diagonal.versions, derivatives.diagonal.at, derivatives.below)
+        below = derivatives.below and partial(multiply, derivatives.below)
+        return cls(derivatives.diagonal.versions, derivatives.diagonal.at, below)
 
 
 @dataclass(eq=False)
@@ -233,10 +244,7 @@ class Sweep:
         tolerance = max(self.tolerance / (len(stages) if below else 1), min(self.tolerance, 1e-13))
         for done, stage in enumerate(stages):
             if below and done:
-                if transpose:
-                    below.at(stage + 1).multTranspose(solution, coupling)
-                else:
-                    below.at(stage).mult(solution, coupling)
+                below(stage + transpose, solution, coupling, transpose)
                 np.subtract(sources[stage], coupling.array_r, out=right.array)
             else:
                 right.array[:] = sources[stage]
