@@ -140,6 +140,21 @@ class Needs:
     curvature_rows: bool = False
 
 
+@dataclass(frozen=True)
+class Conditions:
+    """The parts of the optimality conditions at a point. Arrays hold this rank's entries.
+
+    Attributes:
+        residual: c.
+        limits: h.
+        gradient: g − Jᵀy − ∇hᵀλ.
+    """
+
+    residual: np.ndarray
+    limits: np.ndarray
+    gradient: np.ndarray
+
+
 class Linearization(ABC):
     """The derivatives at one point. Its methods are collective, and products are counted here."""
 
@@ -297,6 +312,18 @@ class Problem(Protocol):
 
     def linearizations(self, workspace: Workspace, counts: Counts, needs: Needs, copies: int) -> list[Any]:
         """Return independent `Linearization`s, which may share what never changes."""
+
+    def components(self) -> list[np.ndarray]:
+        """Split the places in the local x into groups, each of which holds one physical quantity."""
+
+    def plain_conditions(self, x: np.ndarray, y: np.ndarray, multipliers: np.ndarray) -> Conditions:
+        """Evaluate the conditions for y and λ from the user's own forms, with no matrix and no short cut.
+
+        It is called only if the structure has a state.
+        """
+
+    def avoid_short_cuts(self) -> None:
+        """Take c and g from the forms for the rest of this solve, and not from matrices."""
 
 
 def define_layouts(workspace: Workspace, structure: Structure) -> None:

@@ -1,5 +1,6 @@
 """Why a solve ends."""
 
+from dataclasses import dataclass
 from enum import StrEnum
 
 
@@ -15,11 +16,20 @@ class Status(StrEnum):
     UNBOUNDED = "unbounded"
     STALLED = "stalled"
     LINEAR_SOLVER_FAILED = "linear_solver_failed"
+    UNCONFIRMED = "unconfirmed"
 
     @property
     def message(self) -> str:
         """What happened, and what to do about it."""
         return _MESSAGES[self]
+
+
+@dataclass(frozen=True)
+class Ending:
+    """A status, with a sentence on what is at fault if that is known."""
+
+    status: Status
+    cause: str = ""
 
 
 _MESSAGES = {
@@ -44,5 +54,9 @@ _MESSAGES = {
     Status.LINEAR_SOLVER_FAILED: (
         "A linear solve failed at the last iterate. Use the state solver 'direct', "
         "or bound the controls away from values that make the PDE singular."
+    ),
+    Status.UNCONFIRMED: (
+        "The solver's own test is met, but the optimality conditions from your plain forms are not. "
+        "Run the derivative check, look for terms that are not smooth, and solve again from here."
     ),
 }

@@ -19,7 +19,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.model import Counts, Duals, Needs, Structure
+from pdeopt_fletcher.core.model import Conditions, Counts, Duals, Needs, Structure
 from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.fem.discrete.box import Box
@@ -257,6 +257,12 @@ class ControlProblem:
 
     def linearizations(self, workspace: Workspace, counts: Counts, needs: Needs, copies: int) -> list[Any]:
         return self._problem.linearizations(workspace, counts, needs, copies)
+
+    def plain_conditions(self, x: np.ndarray, y: np.ndarray, multipliers: np.ndarray) -> Conditions:
+        return self._problem.plain_conditions(x, y, multipliers)
+
+    def avoid_short_cuts(self) -> None:
+        self._problem.avoid_short_cuts()
 
     # What a run needs beside it, as in pdeopt_fletcher.run.protocol.
 

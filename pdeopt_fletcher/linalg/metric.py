@@ -1,6 +1,7 @@
 """The inverse metric D of the penalty, and linear constraints that are kept explicit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Protocol
 
 import numpy as np
@@ -98,26 +99,39 @@ class Metric:
     def __init__(self, workspace: Workspace, structure: Structure, name: str) -> None:
         self._comm, self._structure = workspace.comm, structure
         values = np.ones(structure.weights.size) if name == "euclidean" else 1 / structure.weights
-        if name == "state":
-            values[structure.constraints :] = 0
+        self._unheld, self.balance = values[structure.constraints :].copy(), 1.0
+        self._held = np.full(self._unheld.size, name == "state")
         if structure.lower is not None and structure.upper is not None:
-            bounded = np.isfinite(structure.lower) | np.isfinite(structure.upper)
-            values[structure.constraints :][bounded[structure.constraints :]] = 0
+            self._held |= (np.isfinite(structure.lower) | np.isfinite(structure.upper))[structure.constraints :]
         self.diagonal = workspace.vector(VARIABLES)
         self.diagonal.array[:] = values
-        self._controls, self.balance = values[structure.constraints :].copy(), 1.0
-        self.definite = not anywhere(self._comm, (values == 0).any())
-        self._restrict()
+        self.definite = not anywhere(self._comm, self._held.any())
+        self.projector: NullSpaceProjector | None = None
+        self._set_controls(~self._held)
 
-    def _restrict(self) -> None:
+    def _set_controls(self, free: np.ndarray) -> None:
+        self.diagonal.array[self._structure.constraints :] = self.balance * self._unheld * free
         rows, values = self._structure.linear_rows, self.diagonal.array_r
         self.projector = None if rows is None else NullSpaceProjector(self._comm, rows, lambda row: values * row)
 
     def scale_controls(self, factor: float) -> None:
         """Make the control block of D this multiple of what it was at first. Collective."""
         self.balance = factor
-        self.diagonal.array[self._structure.constraints :] = factor * self._controls
-        self._restrict()
+        self._set_controls(~self._held)
+
+    def hold_controls(self) -> None:
+        """Make D vanish on all controls from now on. Collective."""
+        self._held[:], self.definite = True, False
+        self._set_controls(~self._held)
+
+    @contextmanager
+    def released(self) -> Iterator[Callable[[np.ndarray], None]]:
+        """Let D act on all controls for the length of a block, or on those of a mask on x that it is then given."""
+        try:
+            self._set_controls(np.ones_like(self._held))
+            yield lambda free: self._set_controls(free[self._structure.constraints :])
+        finally:
+            self._set_controls(~self._held)
 
     def root(self, a: PETSc.Vec) -> np.ndarray:
         """Return D½a. Collective."""

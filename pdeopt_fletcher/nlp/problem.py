@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import EvaluationError, InputError
-from pdeopt_fletcher.core.model import VARIABLES, Counts, Duals, Linearization, Needs, Structure
+from pdeopt_fletcher.core.model import VARIABLES, Conditions, Counts, Duals, Linearization, Needs, Structure
 from pdeopt_fletcher.core.parallel import describe
 from pdeopt_fletcher.core.workspace import Workspace
 
@@ -131,6 +131,13 @@ class NonlinearProblem:
 
     def components(self) -> list[np.ndarray]:
         return list(np.arange(self.x.size)[:, None])
+
+    def plain_conditions(self, x: np.ndarray, y: np.ndarray, multipliers: np.ndarray) -> Conditions:
+        gradient = self.call("gradient", x) - self.call("jacobian", x).T @ y
+        return Conditions(self.call("constraints", x), np.empty(0), gradient)
+
+    def avoid_short_cuts(self) -> None:
+        pass  # every value comes from the user's callables
 
     def faulty_terms(self, of: int | None, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
         return []  # a callable has no terms to tell apart

@@ -74,7 +74,8 @@ class PenaltyPoint:
         g_zero: g − Jᵀy₀.
         violation: −cᵀw, the factor of σ in φ.
         intercept: The rest of φ.
-        tilt: Changes the derivatives to those of a Lagrangian f − λᵀa, whenever they have moved. φ leaves out −λᵀa.
+        add_inequalities: Changes the derivatives to those of a Lagrangian f − λᵀa,
+            whenever they have moved. φ leaves out −λᵀa.
     """
 
     def __init__(
@@ -87,7 +88,7 @@ class PenaltyPoint:
         augmented: AugmentedSolver,
     ) -> None:
         self._loop, self.metric = loop, metric
-        self.tilt: Callable[[], None] | None = None
+        self.add_inequalities: Callable[[], None] | None = None
         self.penalty, self.derivatives, self.augmented = penalty, derivatives, augmented
         self._workspace, self._comm, self._borrow = workspace, workspace.comm, workspace.borrow
         self.x, self.v, self.gradient, self.g_guess, self.adjoint_w = workspace.vectors(VARIABLES, 5)
@@ -166,8 +167,8 @@ class PenaltyPoint:
         self.derivatives.move_to(self.x)
         if self._loop:
             self._loop.move()
-        if self.tilt:
-            self.tilt()
+        if self.add_inequalities:
+            self.add_inequalities()
         x, g, m = self.x.array_r, self.derivatives.gradient.array_r, structure.constraints
         squares = structure.weights * x * x
         size, state_size, control_size, sensitivity, g_squared = sums(

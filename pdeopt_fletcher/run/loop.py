@@ -1,6 +1,6 @@
 """One solve: its history, its checkpoints and its ways to stop."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
@@ -12,17 +12,18 @@ from pdeopt_fletcher.core.errors import EvaluationError, InputError, memory_shor
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Counts, Duals, Structure
 from pdeopt_fletcher.core.parallel import anywhere, maxima, reaches_all_ranks, shared_errors
 from pdeopt_fletcher.core.profiling import stage
-from pdeopt_fletcher.core.status import Status
+from pdeopt_fletcher.core.status import Ending, Status
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.metric import feasible_start
-from pdeopt_fletcher.optimize.plant.boxed import LoopNeeded
+from pdeopt_fletcher.optimize.method import Method, Snapshot
+from pdeopt_fletcher.optimize.stopping.confirmation import Confirmation
 from pdeopt_fletcher.run import table
 from pdeopt_fletcher.run.interruption import Interruption
 from pdeopt_fletcher.run.method import Methods
 from pdeopt_fletcher.run.options import Options
 from pdeopt_fletcher.run.protocol import UserProblem
 from pdeopt_fletcher.run.result import Iteration, Result
-from pdeopt_fletcher.run.storage import checkpoint
+from pdeopt_fletcher.run.storage import checkpoint, snapshots
 
 
 class Run:
@@ -51,6 +52,7 @@ class Run:
         self._best: tuple[np.ndarray, np.ndarray, Duals | None] = structure.start, np.zeros(structure.constraints), None
         self._checkpoint = options.checkpoint_path
         self._rescue = self._checkpoint or rescue
+        self._plainest = False
         self.saved: tuple[Path, int] | None = None
         self.save_failure: str | None = None
 
@@ -61,17 +63,17 @@ class Run:
             if after_start:
                 after_start()
         try:
-            status = self._loop()
+            ending = self._loop()
         except BaseException as error:
             if reaches_all_ranks(self._comm, error):
                 self._problem.store(*self._best)
             raise
         x, multiplier = self._problem.store(*self._best)
-        if status in (Status.INTERRUPTED, Status.TIME_LIMIT) and self._rescue and not self._checkpoint:
+        if ending.status in (Status.INTERRUPTED, Status.TIME_LIMIT) and self._rescue and not self._checkpoint:
             self._save(self._rescue, claim=True)
         last = self._history[-1]
         return Result(
-            status,
+            ending.status,
             last.objective,
             last.infeasibility,
             last.optimality,
@@ -86,7 +88,7 @@ class Run:
             options=self._options.summary(),
             x=x,
             multiplier=multiplier,
-            cause=self._method.cause,
+            cause=ending.cause,
         )
 
     def _start(self) -> None:
@@ -94,14 +96,10 @@ class Run:
             arguments = self._workspace, self._problem, self._structure
             self._methods = Methods(*arguments, self._options, self._counts, self._must_stop)
             self._checkpoints = checkpoint.Checkpoints(*arguments)
+            self._confirmation = Confirmation(*arguments, self._options.tol)
             source = self._resume_path()
-            start, saved, vectors = self._load(source) if source else (self._structure.start, None, [])
-            start = feasible_start(self._comm, self._structure, start)
-            self._method = self._methods.first(saved)
-            try:
-                self._method.start(start, saved, vectors)
-            except LoopNeeded:
-                self._turn_to_barrier(start)
+            start, snapshot = self._load(source) if source else (self._structure.start, None)
+            self._begin(self._methods.first(snapshot), feasible_start(self._comm, self._structure, start), snapshot)
         except EvaluationError as error:
             raise InputError(f"cannot start from the given values: {error}") from None
         except PETSc.Error as error:
@@ -114,9 +112,17 @@ class Run:
             self._progress.tick()
         return self._interruption.pending()
 
-    def _turn_to_barrier(self, x: np.ndarray) -> None:
-        products, self._method = self._method.products, self._methods.interior(wants_loop=True)
-        self._method.start(x)
+    def _begin(self, method: Method, x: np.ndarray, snapshot: Snapshot | None = None) -> None:
+        """Start a method, or the barrier if that turns out to be needed."""
+        method.start(x, snapshot)
+        if method.needs_barrier:
+            method = self._methods.barrier(wants_loop=True)
+            method.start(x)
+        self._method = method
+
+    def _go_on_with(self, method: Method) -> None:
+        products = self._method.products
+        self._begin(method, self._method.iterate.point.x.array_r.copy())
         self._method.products = products
 
     def _resume_path(self) -> Path | None:
@@ -131,43 +137,54 @@ class Run:
         # A requeued job has got further than the checkpoint that it first started from.
         return next((path for path in (self._rescue, given) if path and checkpoint.is_present(self._comm, path)), None)
 
-    def _load(self, path: Path) -> tuple[np.ndarray, dict[str, float] | None, Sequence[np.ndarray]]:
+    def _load(self, path: Path) -> tuple[np.ndarray, Snapshot | None]:
         start, state, vectors = self._checkpoints.read(path)
         self._history = [Iteration(**row) for row in state["history"]]
         self._earlier_seconds = self._history[-1].seconds
         vars(self._counts).update(state["counts"])
         # The radius and σ mean something else under another step or metric.
-        return start, state["method"] if state["configuration"] == self._configuration() else None, vectors
+        same = state["configuration"] == self._configuration()
+        return start, snapshots.read(state["method"], vectors) if same else None
 
     def _configuration(self) -> list[object]:
         return [self._options.paper, self._options.step, self._options.metric]
 
-    def _loop(self) -> Status:
-        method, iteration, outcome = self._method, 0, "start"
+    def _loop(self) -> Ending:
+        iteration, outcome = 0, "start"
         if self._history:
             last = self._history.pop()
-            iteration, outcome, method.products = last.iteration, last.outcome, last.cg_iterations
+            iteration, outcome, self._method.products = last.iteration, last.outcome, last.cg_iterations
         if self._options.verbose and self._comm.rank == 0:
             table.show(table.HEADER)
-        while not (status := self._record(iteration, outcome)):
-            try:
-                outcome = self._iterate()
-            except EvaluationError:
-                return Status.LINEAR_SOLVER_FAILED
-            iteration += 1
-        return status
-
-    def _iterate(self) -> str:
         try:
-            return self._method.iterate()
-        except LoopNeeded:
-            self._turn_to_barrier(self._method.current.x.array_r.copy())
-            return "recovered"
+            while not (ending := self._record(iteration, self._confirmed(outcome))):
+                iteration, outcome = iteration + 1, self._method.step()
+                if self._method.needs_barrier:
+                    self._go_on_with(self._methods.barrier(wants_loop=True))
+                    outcome = "recovered"
+        except EvaluationError:
+            return Ending(Status.LINEAR_SOLVER_FAILED)
+        return ending
 
-    def _record(self, iteration: int, outcome: str) -> Status | None:
-        """Report an iterate, save it, and return a status if the run ends with it."""
+    def _confirmed(self, outcome: str) -> str:
+        """Confirm a success from the plain forms. If that fails, go on in the plainest way once, and then give up."""
+        while self._method.iterate.measures.converged and not (self._options.paper or self._method.ending):
+            with stage("Trial point"):
+                fault = self._confirmation.fault(self._method.iterate, self._method.duals())
+            if not fault:
+                break
+            if self._plainest:
+                self._method.ending = Ending(Status.UNCONFIRMED, fault)
+            else:
+                self._plainest, outcome = True, "recovered"
+                self._problem.avoid_short_cuts()
+                self._go_on_with(self._methods.plainest(self._method))
+        return outcome
+
+    def _record(self, iteration: int, outcome: str) -> Ending | None:
+        """Report an iterate, save it, and return how the run ends with it, if it does."""
         method, options, interruption = self._method, self._options, self._interruption
-        point, penalty, measures = method.current, method.penalty, method.measures
+        point, penalty, measures = method.iterate.point, method.iterate.penalty, method.iterate.measures
         seconds, signalled, timed_out = maxima(
             self._comm, interruption.seconds, interruption.signalled, interruption.timed_out
         )
@@ -180,7 +197,7 @@ class Run:
             penalty.sigma,
             penalty.delta,
             penalty.eta,
-            method.radius,
+            method.iterate.state.radius,
             method.products,
             outcome,
             self._earlier_seconds + seconds,
@@ -203,26 +220,27 @@ class Run:
                     stop = True
             stop = anywhere(self._comm, stop)
         assert options.max_iterations is not None
-        if measures.error <= 1:
-            return Status.CONVERGED
+        if method.ending or measures.converged:
+            return method.ending or Ending(Status.CONVERGED)
         reasons = {
             Status.INTERRUPTED: signalled,
             Status.STOPPED: stop,
             Status.TIME_LIMIT: timed_out,
             Status.ITERATION_LIMIT: iteration >= options.max_iterations,
         }
-        return method.ended or next((status for status, applies in reasons.items() if applies), None)
+        return next((Ending(status) for status, applies in reasons.items() if applies), None)
 
     def _save(self, path: Path, *, claim: bool = False) -> None:
+        snapshot = self._method.snapshot()
         state = {
             "configuration": self._configuration(),
-            "method": self._method.saved(),
+            "method": snapshots.record(snapshot),
             "counts": asdict(self._counts),
             "history": [vars(row) for row in self._history],
         }
         try:
             with checkpoint.claim_file(self._comm, path) if claim else nullcontext():
-                self._checkpoints.write(path, self._method.current.x, state, self._method.vectors())
+                self._checkpoints.write(path, self._method.iterate.point.x, state, snapshot.vectors)
         except InputError as error:
             self.save_failure = str(error)
         else:

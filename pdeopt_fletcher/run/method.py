@@ -1,4 +1,4 @@
-"""Choosing the parts of the trust region, once, from the options."""
+"""Choosing the method and its parts from the options."""
 
 import math
 from collections.abc import Callable
@@ -11,34 +11,29 @@ from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.model import VARIABLES, Counts, Problem, Structure
 from pdeopt_fletcher.core.parallel import anywhere
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.optimize.acceptance.correction import Correction
-from pdeopt_fletcher.optimize.acceptance.radius import GenerousRadius, TronRadius
-from pdeopt_fletcher.optimize.acceptance.referee import Referee
-from pdeopt_fletcher.optimize.interior.barrier import Barrier, Sides
-from pdeopt_fletcher.optimize.interior.judging import InteriorJudge, InteriorReferee
-from pdeopt_fletcher.optimize.interior.newton import NewtonSystem
-from pdeopt_fletcher.optimize.interior.plant import InteriorPlant
-from pdeopt_fletcher.optimize.interior.start import Centring
-from pdeopt_fletcher.optimize.interior.step import InteriorStep
-from pdeopt_fletcher.optimize.interior.supervisor import InteriorSupervisor
+from pdeopt_fletcher.optimize.barrier.inequalities import PrimalDual, Sides
+from pdeopt_fletcher.optimize.barrier.method import BarrierMethod
+from pdeopt_fletcher.optimize.barrier.newton import NewtonSystem
+from pdeopt_fletcher.optimize.barrier.stopping import BarrierCheck
+from pdeopt_fletcher.optimize.globalization.radius import StepLengthRadius, TronRadius
+from pdeopt_fletcher.optimize.globalization.ratio_test import RatioTest
+from pdeopt_fletcher.optimize.globalization.recovery import Recovery
+from pdeopt_fletcher.optimize.globalization.restoration import Restoration
+from pdeopt_fletcher.optimize.globalization.second_order_correction import SecondOrderCorrection
 from pdeopt_fletcher.optimize.iterate import Iterate
-from pdeopt_fletcher.optimize.measures.general import GeneralJudge
-from pdeopt_fletcher.optimize.measures.judge import Judge
-from pdeopt_fletcher.optimize.measures.paper import PaperJudge
-from pdeopt_fletcher.optimize.measures.state import StateJudge
-from pdeopt_fletcher.optimize.plant.base import Plant
-from pdeopt_fletcher.optimize.plant.boxed import BoxedPlant
-from pdeopt_fletcher.optimize.plant.newton import StateNewton
-from pdeopt_fletcher.optimize.plant.pde import PdePlant
-from pdeopt_fletcher.optimize.safeguards.delta import FLOOR, DeltaControl
-from pdeopt_fletcher.optimize.safeguards.recovery import Recovery, Supervisor
-from pdeopt_fletcher.optimize.safeguards.restoration import Restoration
-from pdeopt_fletcher.optimize.safeguards.sigma import SigmaControl
+from pdeopt_fletcher.optimize.method import Method, Snapshot
 from pdeopt_fletcher.optimize.steps.full import FullStep
 from pdeopt_fletcher.optimize.steps.proposal import Step
+from pdeopt_fletcher.optimize.steps.reduced_model import ReducedModel
 from pdeopt_fletcher.optimize.steps.split import SplitStep
-from pdeopt_fletcher.optimize.steps.tangent import Tangent
+from pdeopt_fletcher.optimize.stopping.general import GeneralCheck
+from pdeopt_fletcher.optimize.stopping.measures import ConvergenceCheck
+from pdeopt_fletcher.optimize.stopping.paper import PaperCheck
+from pdeopt_fletcher.optimize.stopping.state import StateCheck
 from pdeopt_fletcher.optimize.trust_region import TrustRegion
+from pdeopt_fletcher.optimize.updates.delta import FLOOR, DeltaUpdate
+from pdeopt_fletcher.optimize.updates.feedback import FeedbackUpdate
+from pdeopt_fletcher.optimize.updates.sigma import SigmaUpdate
 from pdeopt_fletcher.penalty.hessian import PenaltyHessian
 from pdeopt_fletcher.run.options import Options
 from pdeopt_fletcher.run.parts import create_points
@@ -53,7 +48,7 @@ def needs_barrier(comm: MPI.Intracomm, structure: Structure) -> bool:
 
 
 class Methods:
-    """Makes the trust regions that completed options describe, on one pair of points. Its methods are collective."""
+    """Makes the methods that completed options describe, on one pair of points. Its methods are collective."""
 
     def __init__(
         self,
@@ -65,89 +60,89 @@ class Methods:
         must_stop: Callable[[], bool],
     ) -> None:
         self._workspace, self._structure, self._options, self._must_stop = workspace, structure, options, must_stop
-        self._split = options.step == "split"
-        self._balanced = self._split and options.metric == "l2"
+        self._problem, self._split = problem, options.step == "split"
+        self._feedback = options.feedback if self._split else "off"
         self._needs_barrier = needs_barrier(workspace.comm, structure)
         if self._needs_barrier and (options.paper or not self._split):
             raise InputError("constraints and bounds on the state need the split step, without paper")
         self._points = create_points(workspace, problem, structure, options, counts, copies=2)
 
-    def first(self, saved: dict[str, float] | None) -> TrustRegion:
-        """Return the method to start with, or to go on with from a checkpoint's state."""
+    def first(self, snapshot: Snapshot | None) -> Method:
+        """Return the method to start with, or to go on with from a checkpoint."""
         if self._options.paper:
             return self._paper()
-        resumes_barrier = self._split and saved is not None and bool(saved.get("interior"))
-        return self.interior(wants_loop=False) if self._needs_barrier or resumes_barrier else self._default()
+        boxed_loop = self._structure.lower is not None and self._feedback == "on"
+        if self._needs_barrier or boxed_loop or (self._split and snapshot is not None and snapshot.of_barrier):
+            return self.barrier(wants_loop=boxed_loop)
+        return self._trust_region()
+
+    def plainest(self, earlier: Method) -> Method:
+        """Return a method of the same kind that has learnt nothing, and that leaves the loop open if it can."""
+        self._feedback = "off" if self._feedback == "off" else "needed"
+        return self.barrier(wants_loop=False) if isinstance(earlier, BarrierMethod) else self._trust_region()
 
     def _paper(self) -> TrustRegion:
         """TRON as published: no correction, no recovery, and nothing adapts but δ."""
+        workspace, step = self._workspace, None
         if self._split:
-            judge, step, _ = self._split_parts(corrected=False)
-            iterate = self._iterate(judge, step)
+            check, step, _ = self._split_parts(corrected=False)
+            iterate = self._iterate(check)
         else:
-            iterate = self._iterate(PaperJudge(self._workspace, self._structure, self._options.tol), self._full_step())
-        referee = Referee(iterate.judge, None, tightens=False)
-        plant = Plant(balanced=self._balanced)
-        return TrustRegion(iterate, plant, referee, TronRadius(), Supervisor(self._workspace, iterate))
+            iterate = self._iterate(PaperCheck(workspace, self._structure, self._options.tol))
+        chosen = step or self._full_step()
+        recovery = Recovery(workspace, iterate, chosen, None)
+        return TrustRegion(iterate, chosen, RatioTest(workspace, None, tightens=False), TronRadius(), recovery, None)
 
-    def _default(self) -> TrustRegion:
+    def _trust_region(self) -> TrustRegion:
         workspace, structure, options = self._workspace, self._structure, self._options
+        step: Step
         if structure.state:
-            judge, step, tangent = self._split_parts(corrected=True)
-            iterate = self._iterate(judge, step if self._split else self._full_step(checker=step))
-            kind, feedback = (
-                PdePlant if structure.lower is None else BoxedPlant,
-                options.feedback if self._split else "off",
-            )
-            plant: Plant = kind(StateNewton(workspace, self._must_stop), tangent, feedback, balanced=self._balanced)
+            check, split, model = self._split_parts(corrected=True)
+            iterate, step = self._iterate(check), split if self._split else self._full_step(checker=split)
+            feedback = self._feedback_update(model, projected=structure.lower is not None)
         else:
-            iterate = self._iterate(GeneralJudge(workspace, structure, options.tol), self._full_step())
-            plant = Plant(balanced=False)
-        referee = Referee(iterate.judge, Correction(workspace), tightens=options.augmented != "direct")
-        recovery = Recovery(workspace, iterate, Restoration(workspace, self._must_stop))
-        return TrustRegion(iterate, plant, referee, GenerousRadius(), recovery)
+            iterate, step = self._iterate(GeneralCheck(workspace, structure, options.tol)), self._full_step()
+            feedback = None
+        ratio_test = RatioTest(workspace, SecondOrderCorrection(workspace), tightens=options.augmented != "direct")
+        recovery = Recovery(workspace, iterate, step, Restoration(workspace, self._must_stop))
+        return TrustRegion(iterate, step, ratio_test, StepLengthRadius(), recovery, feedback)
 
-    def interior(self, *, wants_loop: bool) -> TrustRegion:
+    def barrier(self, *, wants_loop: bool) -> BarrierMethod:
         """Return the method for inequalities of all kinds."""
-        workspace, structure, options = self._workspace, self._structure, self._options
-        sides = Sides(workspace.comm, structure)
-        barriers = {point: Barrier(sides, point) for point in self._points}
-        for point, barrier in barriers.items():
-            point.tilt = barrier.tilt
-        tangent = Tangent(workspace, replace(structure, lower=None, upper=None), self._must_stop)
-        system = NewtonSystem(workspace, sides, tangent, self._must_stop)
-        judge, step = (
-            InteriorJudge(tangent, options.tol, barriers),
-            InteriorStep(workspace, sides, tangent, system, barriers),
-        )
-        iterate = self._iterate(judge, step)
-        newton, centring = StateNewton(workspace, self._must_stop), Centring(workspace, tangent, system)
-        plant = InteriorPlant(newton, tangent, options.feedback, centring, barriers, balanced=self._balanced)
-        plant.wants_loop = wants_loop
-        referee = InteriorReferee(judge, Correction(workspace), step, barriers, tightens=options.augmented != "direct")
-        return TrustRegion(iterate, plant, referee, step, InteriorSupervisor(workspace, iterate, judge, barriers))
+        workspace, structure = self._workspace, self._structure
+        sides = Sides(workspace.comm, structure, self._problem.components())
+        variables = {point: PrimalDual(sides, point) for point in self._points}
+        model = ReducedModel(workspace, replace(structure, lower=None, upper=None), self._must_stop)
+        system = NewtonSystem(workspace, sides, model, self._must_stop)
+        check = BarrierCheck(system, variables, self._options.tol)
+        feedback = self._feedback_update(model, projected=False)
+        return BarrierMethod(workspace, self._iterate(check), check, feedback, self._must_stop, wants_loop=wants_loop)
 
-    def _split_parts(self, *, corrected: bool) -> tuple[StateJudge, SplitStep, Tangent]:
-        tangent = Tangent(self._workspace, self._structure, self._must_stop)
-        step = SplitStep(self._workspace, self._structure, tangent, corrected=corrected)
-        return StateJudge(tangent, self._options.tol), step, tangent
+    def _feedback_update(self, model: ReducedModel, *, projected: bool) -> FeedbackUpdate:
+        return FeedbackUpdate(self._workspace, self._must_stop, model, self._feedback, projected=projected)
+
+    def _split_parts(self, *, corrected: bool) -> tuple[StateCheck, SplitStep, ReducedModel]:
+        model = ReducedModel(self._workspace, self._structure, self._must_stop)
+        step = SplitStep(self._workspace, self._structure, model, corrected=corrected)
+        return StateCheck(model, self._options.tol), step, model
 
     def _full_step(self, checker: Step | None = None) -> FullStep:
         options, hessian = self._options, PenaltyHessian(self._workspace, self._options.hessian)
         choices = {"paper": options.paper, "euclidean": options.metric == "euclidean"}
         return FullStep(self._workspace, self._structure, hessian, self._must_stop, checker=checker, **choices)
 
-    def _iterate(self, judge: Judge, step: Step) -> Iterate:
+    def _iterate(self, check: ConvergenceCheck) -> Iterate:
         workspace, options = self._workspace, self._options
-        sigma = SigmaControl(workspace, given=options.sigma is not None, fixed=options.fixed_sigma)
+        sigma = SigmaUpdate(workspace, given=options.sigma is not None, fixed=options.fixed_sigma)
         region = Region(workspace, self._structure, VARIABLES, euclidean=options.metric == "euclidean")
-        return Iterate(self._points, judge, step, sigma, _delta_control(region, options))
+        balanced = self._split and options.metric == "l2"
+        return Iterate(self._points, check, sigma, _delta_update(region, options), balanced=balanced)
 
 
-def _delta_control(region: Region, options: Options) -> DeltaControl:
+def _delta_update(region: Region, options: Options) -> DeltaUpdate:
     floor = resting = FLOOR if options.delta_min is None else options.delta_min
     if options.delta_min is None and options.delta is None and not options.paper:
         # The bias is of order δ², and round-off in y grows like 1/δ² while J is rank deficient.
         resting = max(0.1 * math.sqrt(options.tol), FLOOR)
     automatic = options.delta is None
-    return DeltaControl(region, automatic=automatic, floor=floor, resting=resting, patient=not options.paper)
+    return DeltaUpdate(region, automatic=automatic, floor=floor, resting=resting, patient=not options.paper)

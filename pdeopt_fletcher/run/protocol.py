@@ -23,9 +23,6 @@ class UserProblem(Problem, Protocol):
     def fields(self) -> Mapping[str, slice | np.ndarray]:
         """Name the parts of the local x."""
 
-    def components(self) -> list[np.ndarray]:
-        """Split the places in the local x into groups, each of which holds one physical quantity."""
-
     def faulty_terms(self, of: int | None, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
         """Name the terms whose first or second derivative fails a Taylor test along s.
 

@@ -96,6 +96,7 @@ class Steihaug:
         target: float,
         most: int,
         enough: Enough | None = None,
+        recycle: bool = False,
     ) -> Exit:
         """Update s and the model's gradient at s in place.
 
@@ -108,9 +109,12 @@ class Steihaug:
             target: The dual norm of the free gradient at which to stop.
             most: The most products to take.
             enough: Gives a second target, which follows the run.
+            recycle: Whether B is that of the last run, whose directions then serve again. It needs an idle radius.
         """
         region, r, p = self._region, self._residual, self._direction
-        self._directions.count = 0
+        self._directions.count *= recycle
+        if self._directions.count:
+            self._directions.minimize(s, gradient)
         region.multiply(s, self._normed)
         length_squared = s.dot(self._normed)
         first, decrease, hidden = 0.0, 0.0, 0

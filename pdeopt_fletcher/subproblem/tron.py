@@ -15,6 +15,7 @@ from pdeopt_fletcher.core.workspace import Workspace, dots, noise
 from pdeopt_fletcher.subproblem.region import Region, unblocked
 from pdeopt_fletcher.subproblem.steihaug import Enough, Exit, Product, Steihaug
 
+MOST_PRODUCTS = 500  # of one CG run
 _SUFFICIENT_DECREASE = 0.01
 _CAUCHY_FACTOR = 10.0
 _MOST_TRIALS = 60  # of a search
@@ -58,7 +59,7 @@ class Subproblem:
         self.step, self._gradient, self._move, self._change, self._work = workspace.vectors(region.layout, 5)
         self._cg_step, self._cg_gradient = workspace.vectors(region.layout, 2)
         self._cauchy_length = 1.0
-        self._usual_most = self.step.getSize() if paper else min(max(2 * self.step.getSize(), 20), 500)
+        self._usual_most = self.step.getSize() if paper else min(max(2 * self.step.getSize(), 20), MOST_PRODUCTS)
 
     def solve(
         self,

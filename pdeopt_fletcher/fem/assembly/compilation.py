@@ -51,6 +51,15 @@ def merged(forms: Sequence[ufl.Form]) -> list[ufl.Form]:
     return sums
 
 
+def one_point_rules_apart(form: ufl.Form) -> list[ufl.Form]:
+    """Split a form, as FFCx 0.11 lets the values of a one-point rule leak into the next rule of the same kernel."""
+    groups: dict[str, list[ufl.Integral]] = {}
+    for term in form.integrals():
+        rule = term.metadata()
+        groups.setdefault(str(rule) if rule.get("quadrature_degree", 2) < 2 else "", []).append(term)
+    return [share_tags(ufl.Form(terms)) for terms in groups.values()]
+
+
 def weighted_by(residual: Sequence[ufl.Form], multipliers: Sequence[fem.Function]) -> list[ufl.Form]:
     """Return the terms of yᵀc: each state's equations, with its multiplier for the test function."""
     return merged([ufl.replace(row, {row.arguments()[0]: y}) for row, y in zip(residual, multipliers, strict=True)])

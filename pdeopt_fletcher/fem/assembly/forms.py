@@ -9,7 +9,14 @@ from dolfinx import fem
 
 from pdeopt_fletcher.core.model import Needs
 from pdeopt_fletcher.fem.assembly.batches import BatchedTerm, Cells
-from pdeopt_fletcher.fem.assembly.compilation import add, compile_form, derive, merged, weighted_by
+from pdeopt_fletcher.fem.assembly.compilation import (
+    add,
+    compile_form,
+    derive,
+    merged,
+    one_point_rules_apart,
+    weighted_by,
+)
 from pdeopt_fletcher.fem.assembly.dofs import VectorForm
 
 type Fields = Sequence[fem.Function]
@@ -139,7 +146,7 @@ class Forms:
         names = ["gradient", "integral_gradients", "state_jacobian", "control_jacobian"]
         names += ["state_hessian", "regularizer", "curvature_action", "quadratic", "separable"]
         names += ["hessian_blocks"] if needs.assembled else ["jacobian_action", "adjoint_action", "hessian_action"]
-        names += ["residual_parts", "affine_gradient"]
+        names += ["residual_parts", "affine_gradient", "plain_residual", "plain_lagrangian_gradient"]
         if needs.curvature_rows:
             names.append("curvature_rows_action")
         for name in names:
@@ -161,6 +168,10 @@ class Forms:
 
     def _vector(self, rows: Rows, name: str) -> VectorForm:
         return [[term for form in merged(row) for term in self._terms(form, name)] for row in rows]
+
+    def _whole(self, rows: Rows, name: str) -> VectorForm:
+        parts = [[part for form in merged(row) for part in one_point_rules_apart(form)] for row in rows]
+        return [[compile_form(self.comm, form, name) for form in row] for row in parts]
 
     def _terms(self, form: ufl.Form, name: str) -> list[fem.Form | BatchedTerm]:
         batched, rest = self._cells.split(form)
@@ -252,6 +263,17 @@ class Forms:
     def gradient(self) -> VectorForm:
         """The gradient of the objective's form."""
         return self._vector([row[:1] for row in self._objective_gradient], "the objective's gradient")
+
+    @cached_property
+    def plain_residual(self) -> VectorForm:
+        """c, with no term in batches."""
+        return self._whole(self._equations, "the residual") if self._cells.many else self.residual
+
+    @cached_property
+    def plain_lagrangian_gradient(self) -> VectorForm:
+        """The gradient of the objective, the weighted integrals and the residual with its multiplier, likewise."""
+        rows = [first + second for first, second in zip(self._objective_gradient, self._adjoint, strict=True)]
+        return self._whole(rows, "the Lagrangian's gradient")
 
     @cached_property
     def affine_gradient(self) -> bool:

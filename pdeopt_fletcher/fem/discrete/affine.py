@@ -21,6 +21,7 @@ class AffineTerms:
     def __init__(self, problem: Discretization, workspace: Workspace, assembler: Assembler) -> None:
         self._problem, self._forms, self._unknowns = problem, problem.forms, problem.unknowns
         self._assembler, self._borrow = assembler, workspace.borrow
+        self.in_use = True
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
         """out = c(x), for forms with `residual_parts`. It may leave any values in the fields."""
@@ -39,7 +40,7 @@ class AffineTerms:
     def gradient(self, x: np.ndarray, out: np.ndarray) -> None:
         """Write the gradient of the objective's form at the loaded point x."""
         forms, split = self._forms, self._unknowns.split
-        if not forms.affine_gradient:
+        if not (self.in_use and forms.affine_gradient):
             self._unknowns.assemble(forms.gradient, out)
             return
         out[:] = self._gradient_at_zero

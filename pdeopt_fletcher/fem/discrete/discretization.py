@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from dolfinx import fem
 
+from pdeopt_fletcher.core.model import Conditions
 from pdeopt_fletcher.core.parallel import sum_array
 from pdeopt_fletcher.fem.assembly.batches import BatchedTerm
 from pdeopt_fletcher.fem.assembly.forms import Forms
@@ -66,6 +67,23 @@ class Discretization:
         expansion = Expansion(forms.comm, self.functionals, x, self._integrals([*self.functionals.nonlinear]), rows)
         gradient += expansion.gradients[0]
         return expansion
+
+    def plain_conditions(self, x: np.ndarray, y: np.ndarray, multipliers: np.ndarray) -> Conditions:
+        """Evaluate the optimality conditions from whole forms."""
+        forms, unknowns, outers = self.forms, self.unknowns, self.functionals.outers
+        self.load(x)
+        residual, gradient = np.empty(unknowns.split), np.empty(unknowns.size)
+        unknowns.states.assemble(forms.plain_residual, residual)
+        totals = sum_array(forms.comm, self._integrals([*self.functionals.nonlinear]))
+        factors, of_rows = np.split(np.append(1.0, -multipliers), [len(outers)])
+        slopes = np.array([outer.gradient(totals) for outer in outers])
+        for constant, weight in zip(forms.weights, factors @ np.where(np.isfinite(slopes), slopes, 0), strict=True):
+            constant.value = weight
+        unknowns.states.load(-y, forms.multipliers)
+        unknowns.assemble(forms.plain_lagrangian_gradient, gradient)
+        for state, misfit in self.misfits:
+            unknowns.add(state, misfit.gradient(), gradient)
+        return Conditions(residual, self.limits(x), gradient + of_rows @ self.affine_rows)
 
     def _integrals(self, wanted: Sequence[int]) -> np.ndarray:
         """Return this rank's shares of some integrals, and zero for the others."""

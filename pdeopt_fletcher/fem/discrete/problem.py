@@ -9,7 +9,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.model import Counts, Limits, Needs, Structure
+from pdeopt_fletcher.core.model import Conditions, Counts, Limits, Needs, Structure
 from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.profiling import ASSEMBLY
 from pdeopt_fletcher.core.workspace import Workspace
@@ -163,7 +163,7 @@ class DiscreteProblem:
     def constraints_at(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
         """out = c(x)."""
         with ASSEMBLY:
-            if self._affine and self.discretization.forms.residual_parts:
+            if self._affine and self._affine.in_use and self.discretization.forms.residual_parts:
                 self._affine.residual(x.array_r, out.array)
             else:
                 out.array[:] = self._residual_at(x.array_r)
@@ -175,6 +175,16 @@ class DiscreteProblem:
         affine = self._affine = AffineTerms(self.discretization, workspace, assembler)
         workspace.at_exit(self._forget_affine_terms)
         return [kind(self.discretization, workspace, assembler, affine, counts, needs) for _ in range(copies)]
+
+    def plain_conditions(self, x: np.ndarray, y: np.ndarray, multipliers: np.ndarray) -> Conditions:
+        """Evaluate the optimality conditions from whole forms."""
+        with ASSEMBLY:
+            return self.discretization.plain_conditions(x, y, multipliers)
+
+    def avoid_short_cuts(self) -> None:
+        """Assemble the affine terms too, for the rest of this solve."""
+        if self._affine:
+            self._affine.in_use = False
 
     def _forget_affine_terms(self) -> None:
         self._affine = None

@@ -10,7 +10,7 @@ from dolfinx import fem
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.model import Allowance, Counts, Needs, Stages, Structure
+from pdeopt_fletcher.core.model import Allowance, Conditions, Counts, Needs, Stages, Structure
 from pdeopt_fletcher.core.parallel import anywhere, shared_errors, sum_array
 from pdeopt_fletcher.core.stages import numbered
 from pdeopt_fletcher.core.workspace import Workspace
@@ -245,6 +245,23 @@ class StagedDiscretization:
         expansion = Expansion(self.comm, functionals, x, values[:-1].sum(axis=1), rows)
         gradient += expansion.gradients[0]
         return expansion
+
+    def plain_conditions(self, x: np.ndarray, y: np.ndarray, multipliers: np.ndarray) -> Conditions:
+        """Evaluate the optimality conditions stage by stage, from the forms."""
+        stage, tables, gradient = self.stage, self.layout.with_ghosts(x), np.empty(x.size)
+        if expansion := self.differentiate(x, tables, gradient):
+            gradient -= multipliers @ expansion.gradients[1:]
+        minus_y = stage.multipliers(-y)
+
+        def load(n: int) -> None:
+            stage.load(tables, n)
+            stage.load_multiplier(minus_y, n)
+
+        stage.assemble(self.forms.adjoint_action, range(self.layout.count), load, gradient)
+        return Conditions(self._residual_at(x), self.limits_at(x), gradient)
+
+    def avoid_short_cuts(self) -> None:
+        """Do nothing: c and g always come from the forms."""
 
     def linearizations(self, workspace: Workspace, counts: Counts, needs: Needs, copies: int) -> list[Any]:
         """Return independent linearizations. Without `assembled`, no matrix is kept for its stage alone."""

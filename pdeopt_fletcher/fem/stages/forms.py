@@ -8,7 +8,14 @@ from functools import cached_property
 import ufl
 from dolfinx import fem
 
-from pdeopt_fletcher.fem.assembly.compilation import add, compile_form, derive, merged, weighted_by
+from pdeopt_fletcher.fem.assembly.compilation import (
+    add,
+    compile_form,
+    derive,
+    merged,
+    one_point_rules_apart,
+    weighted_by,
+)
 from pdeopt_fletcher.fem.stages.layout import Group, Layout, Port
 
 type Rows = dict[int, list[ufl.Form]]  # for some fields, the terms of a linear form on it
@@ -85,7 +92,7 @@ class StageForms:
 
     def compile(self, *, curvature_rows: bool) -> None:
         """Compile all that a solve will use, so that nothing is compiled inside an iteration."""
-        for name in ["residual", "values", "gradients", "curvature_action"] + [
+        for name in ["residual", "values", "gradients", "adjoint_action", "curvature_action"] + [
             "curvature_rows_action"
         ] * curvature_rows:
             getattr(self, name)
@@ -185,6 +192,15 @@ class StageForms:
     @cached_property
     def _adjoint(self) -> Rows:
         return self._gradient(self.weighted_residual)
+
+    @cached_property
+    def adjoint_action(self) -> VectorForm:
+        """Jᵀy."""
+        rows = {
+            k: [part for form in merged(row) for part in one_point_rules_apart(form)]
+            for k, row in self._adjoint.items()
+        }
+        return {k: [self.compiled(form, "the residual's adjoint") for form in row] for k, row in rows.items() if row}
 
     @cached_property
     def residual_hessian(self) -> list[Block]:

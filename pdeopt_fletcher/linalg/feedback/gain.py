@@ -6,6 +6,7 @@ Then FᵀR F is about W, which is the matching of Pearson and Wathen, and −J_z
 """
 
 import numpy as np
+import scipy.sparse as sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -15,6 +16,7 @@ from pdeopt_fletcher.linalg.entries import Entries
 
 _ROUND_OFF = 1e-10  # of a column's sum: a smaller entry is zero
 _DENSE = 1000  # entries of a column, or a tenth of the rows; a row of F as long would fill K
+_SAMPLE = 500  # rows that tell the fill of J_z F
 _DOMINANCE = 1.2
 _STRONGEST = 1e6  # J_z F over J_u in one row; beyond that, z = ζ − F u would be lost to cancellation
 
@@ -36,6 +38,7 @@ class Pattern:
     Attributes:
         chosen: A mask on the entries.
         nodal: Whether it has at most one in each row and column.
+        row_length: The mean number of entries in a row of J_z F, or 0 if it has the stencil of J_z.
     """
 
     def __init__(
@@ -69,6 +72,19 @@ class Pattern:
             places = (comm.exscan(sizes.size) or 0) + np.arange(1.0, sizes.size + 1)
             places *= dense & (sizes == entries.of_columns(entries.column_maxima(sizes)))
             self.chosen |= (places > 0) & (places == entries.of_columns(entries.column_maxima(places)))
+        self.row_length = 0.0 if self.nodal else _product_row_length(comm, entries, entries.only(self.chosen))
+
+
+def _product_row_length(comm: MPI.Intracomm, left: Entries, right: Entries) -> float:
+    """Count the entries of left × rightᵀ in a sample of its rows, among this rank's columns. Collective."""
+    width = left.columns.max(initial=0) + 1
+    first, second = (
+        sparse.csr_array((np.ones(each.columns.size, dtype=bool), each.columns, each.offsets), (each.height, width))
+        for each in (left, right)
+    )
+    sample = first[:: max(left.height // _SAMPLE, 1)]
+    entries, rows = sums(comm, (second @ sample.T).nnz, sample.shape[0])
+    return entries / rows
 
 
 class Gain:

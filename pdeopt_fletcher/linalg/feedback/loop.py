@@ -19,8 +19,9 @@ from pdeopt_fletcher.linalg.entries import matrix_sum
 from pdeopt_fletcher.linalg.feedback.gain import Gain, Pattern, signed_rows
 from pdeopt_fletcher.linalg.feedback.projected import ProjectedSolver
 from pdeopt_fletcher.linalg.metric import NullSpaceProjector
+from pdeopt_fletcher.linalg.state.costs import Costs, Price
 from pdeopt_fletcher.linalg.state.pool import StateSolvers
-from pdeopt_fletcher.linalg.state.solver import LinearSolver
+from pdeopt_fletcher.linalg.state.solver import LinearSolver, StateSolver
 
 
 class Mode(IntEnum):
@@ -75,6 +76,10 @@ class Loops:
 
     def _pool(self, state: StateStructure) -> StateSolvers:
         return StateSolvers(self.workspace, state, self._counts, self._choice, lags=self._lags)
+
+    def spare_solver(self) -> StateSolver:
+        """Return a new solver for matrices like J_u."""
+        return StateSolver(self.workspace, self.state, self._counts, self._choice)
 
     def _pattern(self, derivatives: StateLinearization, costs: np.ndarray, *, with_dense: bool) -> Pattern:
         entries, values = self.curvatures.entries(derivatives), derivatives.control_block().getValuesCSR()[2]
@@ -151,9 +156,12 @@ class Loop:
         """Return the `Gain.strength` that a closed mode has or would have here."""
         return self._designed(mode).gain.strength
 
-    def is_nodal(self, mode: Mode) -> bool:
-        """Tell whether a closed mode keeps the stencil of J_u."""
-        return self._circuit(mode).pattern.nodal
+    def price(self, mode: Mode) -> Price:
+        """Return what K costs in a closed mode, in solves with J_u, from the patterns alone."""
+        matrix, dimension = self.first_block()[0], max(self.shared.state.dimension, 2)
+        size, nonzeros = matrix.getSize()[0], matrix.getInfo()["nz_used"]
+        wider = Costs(size, max(nonzeros, size * self._circuit(mode).pattern.row_length), dimension)
+        return Costs(size, nonzeros, dimension).price(wider, iterative=self.shared.iterative)
 
     def _circuit(self, mode: Mode) -> _Circuit:
         return self.shared.circuit(mode, self.derivatives, self.curvature)

@@ -19,6 +19,7 @@ from pdeopt_fletcher.linalg.entries import Entries
 from pdeopt_fletcher.linalg.feedback.gain import Gain, Pattern, signed_rows
 from pdeopt_fletcher.linalg.feedback.loop import Loop, Loops, Mode
 from pdeopt_fletcher.linalg.stages.sweep import Chain, Sweeps, multiply, stage_workspace
+from pdeopt_fletcher.linalg.state.costs import Price
 from pdeopt_fletcher.linalg.state.solver import LinearSolver
 
 
@@ -113,8 +114,8 @@ class StagedLoop(Loop):
     def strength(self, mode: Mode) -> float:
         return self._gains(mode).strength if self.derivatives.acting else 0.0
 
-    def is_nodal(self, mode: Mode) -> bool:
-        return self.derivatives.acting is None or super().is_nodal(mode)
+    def price(self, mode: Mode) -> Price:
+        return super().price(mode) if self.derivatives.acting else Price()
 
     def _gains(self, mode: Mode) -> _Gains:
         owner = None if self._circuit(mode).constant_gain else self

@@ -57,7 +57,7 @@ class Chain:
     @classmethod
     def of(cls, derivatives: StagedLinearization) -> "Chain":
         """Return J_u."""
-        below = derivatives.below and partial(multiply, derivatives.below)
+        below = partial(multiply, derivatives.below) if derivatives.below else None
         return cls(derivatives.diagonal.versions, derivatives.diagonal.at, below)
 
 

@@ -20,6 +20,14 @@ _MEMORY_SHARE = 0.4
 
 
 @dataclass(frozen=True)
+class Price:
+    """What a wider matrix costs: how many solves more its set-up takes, and how many each of its solves."""
+
+    set_up: float = 0.0
+    solve: float = 1.0
+
+
+@dataclass(frozen=True)
 class Costs:
     """The estimates for one sparsity pattern."""
 
@@ -44,6 +52,13 @@ class Costs:
         """Whether the factors would leave free most of the memory that this process may have. Ranks may differ."""
         memory = min(free_memory(), free_address_space()) + held_memory()
         return _BYTES[self.dimension] * self._separator**2 <= _MEMORY_SHARE * memory
+
+    def price(self, other: "Costs", *, iterative: bool) -> Price:
+        """Return what another matrix costs, in solves with this one."""
+        if iterative:  # building a hierarchy takes about as long as a solve
+            return Price(other.nonzeros / self.nonzeros - 1, other.nonzeros / self.nonzeros)
+        solve = _SOLVE[self.dimension] * self._separator**2
+        return Price((other.factorization - self.factorization) / solve, (other._separator / self._separator) ** 2)
 
     def excess(self, iterations: int) -> float:
         """Return how much more an iterative solve has cost than one with factors."""

@@ -9,19 +9,21 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Structure
 from pdeopt_fletcher.core.workspace import Workspace, dots
-from pdeopt_fletcher.optimize.measures.judge import Measures
-from pdeopt_fletcher.optimize.steps.proposal import Proposal, Step
+from pdeopt_fletcher.optimize.steps.proposal import FORCING, Proposal, Step
+from pdeopt_fletcher.optimize.steps.reduced_model import ModelState
+from pdeopt_fletcher.optimize.stopping.measures import Measures
 from pdeopt_fletcher.penalty.hessian import PenaltyHessian
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 from pdeopt_fletcher.subproblem.region import Region
 from pdeopt_fletcher.subproblem.steihaug import Steihaug
 from pdeopt_fletcher.subproblem.tron import Subproblem
 
-_DIRECTIONS = 120  # that CG keeps
+_DIRECTIONS = 120  # that CG keeps: all of them, for a small problem with no state
+_PRODUCT_ERROR = 1e-3  # of CG's reduction: B is a difference of terms as large as σ, and has small eigenvalues
 
 
 class FullStep:
-    """TRON on B₁ or B₂ in all variables, with a diagonal norm. The model of a `checker` confirms a solution."""
+    """TRON on B₁ or B₂ in all variables, with a diagonal norm. The model of a `checker` sharpens the measures."""
 
     def __init__(
         self,
@@ -34,17 +36,17 @@ class FullStep:
         euclidean: bool,
         checker: Step | None = None,
     ) -> None:
-        self._checker, self.scales = checker, checker.scales if checker else {}
+        self._checker, self.state = checker, checker.state if checker else ModelState()
         self._hessian, self._paper = hessian, paper
         self._region = Region(workspace, structure, VARIABLES, euclidean=euclidean)
         cg = Steihaug(workspace, self._region, must_stop, memory=1 if paper else _DIRECTIONS)
         self._subproblem = Subproblem(workspace, self._region, cg, paper=paper)
         self.target, self._work = workspace.vector(CONSTRAINTS), workspace.vector(VARIABLES)
 
-    def confirm(self, point: PenaltyPoint, measures: Measures, *, stalling: bool) -> Measures:
-        return self._checker.confirm(point, measures, stalling=stalling) if self._checker else measures
+    def sharpen(self, point: PenaltyPoint, measures: Measures, *, stalling: bool) -> Measures:
+        return self._checker.sharpen(point, measures, stalling=stalling) if self._checker else measures
 
-    def prepare(self, point: PenaltyPoint) -> float:
+    def first_radius(self, point: PenaltyPoint) -> float:
         region = self._region
         if self._paper:
             return region.dual_norm(region.projected(point.x.array_r, point.gradient.array_r)) or 1.0
@@ -54,11 +56,10 @@ class FullStep:
 
     def propose(self, point: PenaltyPoint, measures: Measures, radius: float, out: PETSc.Vec) -> Proposal:
         penalty, x = point.penalty, point.x.array_r
-        reduction, eta = 0.1, penalty.eta
+        reduction, eta = FORCING, penalty.eta
         if not self._paper:
-            reduction = min(0.01, math.sqrt(max(measures.optimality, measures.infeasibility)))
-            # B is a difference of terms as large as σ, so a loose solve would swamp its small eigenvalues.
-            penalty.eta = min(eta, 1e-3 * reduction)
+            reduction = min(FORCING**2, math.sqrt(max(measures.optimality, measures.infeasibility)))
+            penalty.eta = min(eta, _PRODUCT_ERROR * reduction)
         try:
             step = self._subproblem.solve(partial(self._hessian.multiply, point), x, point.gradient, radius, reduction)
         finally:

@@ -4,16 +4,16 @@ import math
 
 from petsc4py import PETSc
 
+from pdeopt_fletcher.optimize.globalization.radius import GOOD
 from pdeopt_fletcher.penalty.point import PenaltyPoint, noise_level
 from pdeopt_fletcher.subproblem.tron import ModelStep
 
-_GOOD = 0.75  # of the model's decrease
-_SHORTER = 0.6
-_MOST_TRIALS = 12
+_SHORTER = 0.6  # about the golden section
+_MOST_TRIALS = 12  # down to a step of 1/300; the radius takes over from there
 
 
-def best_fraction(point: PenaltyPoint, step: PETSc.Vec, model: ModelStep, work: PETSc.Vec) -> float:
-    """Shorten a step while the model is poor and f falls. A rejection would cost a new model. Collective."""
+def shortened(point: PenaltyPoint, step: PETSc.Vec, model: ModelStep, work: PETSc.Vec) -> float:
+    """Return a fraction of a step, which falls while the model is poor and f falls. Collective."""
     if model.decrease <= noise_level(point):
         return 1.0
     fraction, best, most = 1.0, 1.0, 0.0
@@ -25,7 +25,7 @@ def best_fraction(point: PenaltyPoint, step: PETSc.Vec, model: ModelStep, work: 
             best, most = fraction, decrease
         elif most or math.isnan(decrease):  # outside the domain of f, the radius is the thing to cut
             break
-        if decrease >= _GOOD * model.scaled(fraction).decrease:
+        if decrease >= GOOD * model.scaled(fraction).decrease:
             break
         fraction *= _SHORTER
     return best

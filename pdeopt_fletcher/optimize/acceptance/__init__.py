@@ -1,1 +1,0 @@
-"""From a trial point to a verdict and a new radius."""

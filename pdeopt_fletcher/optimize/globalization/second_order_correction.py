@@ -1,0 +1,92 @@
+"""Second-order corrections, which bring a trial point back to the value of c that the model predicted.
+
+Without them the iterates crawl along the curved valley of φ.
+"""
+
+import math
+
+from petsc4py import PETSc
+
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
+from pdeopt_fletcher.core.workspace import Workspace
+from pdeopt_fletcher.optimize.steps.state_newton import NEWTON_TOLERANCE
+from pdeopt_fletcher.penalty.point import PenaltyPoint, noise_level
+
+_CHORD_STEPS = 3  # with one set of factors; Ipopt allows four corrections
+_REFRESHES = 2  # of the factors, which together cost about as much as a rejected step
+_CONTRACTION = 0.9  # a slower one will not get there
+
+
+class SecondOrderCorrection:
+    """Chord steps with the factors in hand, kept only while they contract. Collective."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._borrow = workspace.borrow
+
+    def apply(
+        self, base: PenaltyPoint, trial: PenaltyPoint, target: PETSc.Vec, decrease: float, harmless: float
+    ) -> float:
+        """Move the trial point so that c approaches the target, set its c, and estimate the error left in its state.
+
+        Args:
+            base: The point whose factors are used first.
+            trial: The point to correct.
+            target: What c should be.
+            decrease: That which the model predicts.
+            harmless: By how much ‖c‖ may miss its target.
+        """
+        penalty, state = base.penalty, base.penalty.structure.state
+        penalty.problem.constraints_at(trial.x, trial.c)
+        if not harmless < (excess := self._measure(trial.c, target)) < math.inf:
+            return 0.0 if math.isfinite(excess) else math.inf
+        if state and state.linear_in_state and not base.loop.closed:
+            # The trial point's own factors are needed next anyway, and with them one step is exact.
+            trial.state_derivatives.move_state_jacobian(trial.x)
+            return self._chords(trial, trial, target, harmless, _CHORD_STEPS if trial.state_solver.iterative else 1)
+        error = self._chords(base, trial, target, harmless, _CHORD_STEPS)
+        for _ in range(_REFRESHES if state else 0):
+            # What is left would have the step rejected, which costs a factorisation too.
+            if not penalty.sigma * error**2 > max(decrease, noise_level(base)):
+                break
+            trial.linearize(c_known=True)
+            before, error = error, self._chords(trial, trial, target, harmless, _CHORD_STEPS)
+            if not error < before:
+                break
+        return error
+
+    def _chords(self, base: PenaltyPoint, trial: PenaltyPoint, target: PETSc.Vec, harmless: float, most: int) -> float:
+        """Take chord steps with the factors of `base`, and estimate the error that is left in the state."""
+        penalty, excess, error = base.penalty, self._measure(trial.c, target), math.inf
+        with self._borrow(VARIABLES, CONSTRAINTS) as (x, c):
+            for _ in range(most):
+                c.waxpy(-1, target, trial.c)
+                length = self._chord_step(base, c, x)
+                x.aypx(-1, trial.x)
+                penalty.structure.confine(x.array)
+                penalty.problem.constraints_at(x, c)
+                remaining = self._measure(c, target)
+                if not remaining < _CONTRACTION * excess:
+                    return length
+                x.copy(trial.x)
+                c.copy(trial.c)
+                error, excess = length * remaining / excess, remaining
+                if remaining <= harmless or error <= penalty.negligible * base.state_size:
+                    return 0.0
+        return error
+
+    def _measure(self, c: PETSc.Vec, target: PETSc.Vec) -> float:
+        with self._borrow(CONSTRAINTS) as (excess,):
+            excess.waxpy(-1, target, c)
+            return excess.norm()
+
+    def _chord_step(self, base: PenaltyPoint, excess: PETSc.Vec, move: PETSc.Vec) -> float:
+        """Set the move that would remove an excess, and return its length if that is at hand."""
+        with self._borrow(CONSTRAINTS, VARIABLES) as (solution, adjoint):
+            if base.penalty.structure.state:
+                length = base.newton_correction(excess, solution, NEWTON_TOLERANCE)
+                base.loop.spread(solution, move)
+                return length
+            base.augmented.solve(None, excess, base.penalty.eta, solution, adjoint)
+            base.metric.apply(adjoint, move)
+        move.scale(-1)
+        return math.inf

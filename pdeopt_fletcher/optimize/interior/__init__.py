@@ -1,1 +1,0 @@
-"""Inequalities, by primal–dual interior-point steps on the penalty of their Lagrangian."""

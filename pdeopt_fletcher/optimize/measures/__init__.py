@@ -1,1 +1,0 @@
-"""How far a point is from a solution."""

@@ -1,1 +1,0 @@
-"""How a run treats its PDE: the first solve, and the loop."""

@@ -1,1 +1,0 @@
-"""What adapts the penalty, and what happens when it leads astray."""

@@ -1,0 +1,1 @@
+"""How far a point is from a solution, and the confirmation of a success."""

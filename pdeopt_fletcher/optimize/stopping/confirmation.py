@@ -1,0 +1,117 @@
+"""Confirming a success by other means: the optimality conditions, once, from the user's plain forms.
+
+It takes no solve, no gain and no scale from the run's history. It is a backstop against gross errors, not a second
+test at the tolerance. The multipliers are only a certificate, and those of the bounds are not used at all.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdeopt_fletcher.core.model import VARIABLES, Conditions, Duals, Problem, Structure
+from pdeopt_fletcher.core.parallel import maxima, sums
+from pdeopt_fletcher.core.workspace import Workspace, noise
+from pdeopt_fletcher.linalg.metric import NullSpaceProjector
+from pdeopt_fletcher.optimize.iterate import Iterate
+from pdeopt_fletcher.optimize.stopping.state import VANISHING, StateScales
+
+_SLACK = 10.0  # times what the solver's own test allows, which measures in other norms
+_LEAST_TOL = 1e-10  # round-off in a plain assembly, on an ill-conditioned problem
+_PROBE = 1e-6  # relative change of x, which shows the size of the terms that cancel in c and g
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """The sizes that the conditions are set against: of each entry of c and h, and of f."""
+
+    residual: np.ndarray
+    limits: np.ndarray
+    energy: float
+
+
+class Confirmation:
+    """Its methods are collective. A problem with no state needs none, as its own test is of this kind."""
+
+    def __init__(self, workspace: Workspace, problem: Problem, structure: Structure, tol: float) -> None:
+        self._comm, self._borrow, self._problem, self._structure = workspace.comm, workspace.borrow, problem, structure
+        self._tol = max(tol, _LEAST_TOL)
+
+    def fault(self, iterate: Iterate, duals: Duals | None) -> str:
+        """Return a sentence on the condition that fails at an iterate, or nothing."""
+        point, scales, m = iterate.point, iterate.check.state, self._structure.constraints
+        if not isinstance(scales, StateScales):
+            return ""
+        x, y, multipliers = point.x.array_r, point.y_zero.array_r, duals.limits if duals else np.empty(0)
+        # Most points pass against sizes that take no further assembly.
+        rough = _Terms(point.loop.curvature.row_sizes * self._sizes(x)[:m], np.zeros(multipliers.size), 0.0)
+        fault = self._fault(x, y, multipliers, point.objective, rough)
+        if fault and point.state_size <= VANISHING * scales.largest_state:
+            # A solution at zero has no size of its own, but zero itself can be tried.
+            faults = (self._fault(0 * x, factor * y, factor * multipliers, point.objective, None) for factor in (0, 1))
+            return fault if all(faults) else ""
+        return fault
+
+    def _fault(
+        self, x: np.ndarray, y: np.ndarray, multipliers: np.ndarray, objective: float, rough: _Terms | None
+    ) -> str:
+        conditions = self._problem.plain_conditions(x, y, multipliers)
+        if rough and not self._compare(x, multipliers, objective, conditions, rough):
+            return ""
+        return self._compare(x, multipliers, objective, conditions, self._terms(x))
+
+    def _sizes(self, x: np.ndarray) -> np.ndarray:
+        """Give each entry the largest size in its physical quantity."""
+        components, sizes = self._problem.components(), np.zeros(x.size)
+        largest = maxima(self._comm, *(np.abs(x[places]).max(initial=0) for places in components))
+        for places, size in zip(components, largest, strict=True):
+            sizes[places] = size
+        return sizes
+
+    def _terms(self, x: np.ndarray) -> _Terms:
+        """See what c, h and f would change by if x were wrong by its own size."""
+        structure, sizes = self._structure, self._sizes(x)
+        with self._borrow(VARIABLES) as (layout,):
+            moved = x + _PROBE * sizes * (1 + noise(layout)) / 2
+        structure.confine(moved)
+        nothing = np.zeros(structure.constraints), np.zeros(len(structure.limits.names) if structure.limits else 0)
+        here, there = (self._problem.plain_conditions(each, *nothing) for each in (x, moved))
+        (energy,) = sums(self._comm, sizes @ (np.abs(here.gradient) + np.abs(there.gradient - here.gradient) / _PROBE))
+        return _Terms(
+            np.abs(there.residual - here.residual) / _PROBE, np.abs(there.limits - here.limits) / _PROBE, energy
+        )
+
+    def _compare(
+        self, x: np.ndarray, multipliers: np.ndarray, objective: float, conditions: Conditions, terms: _Terms
+    ) -> str:
+        structure, allowed, sizes = self._structure, _SLACK * self._tol, self._sizes(x)
+        lower = np.full(x.size, -np.inf) if structure.lower is None else structure.lower
+        upper = np.full(x.size, np.inf) if structure.upper is None else structure.upper
+        gradient = conditions.gradient.copy()
+        if structure.linear_rows is not None:
+            NullSpaceProjector(self._comm, structure.linear_rows, lambda row: row / structure.weights).project_gradient(
+                gradient
+            )
+        # What f would gain, to first order, if each entry moved downhill by its size or to its bound.
+        room = np.clip(np.where(gradient > 0, x - lower, upper - x), 0, sizes)
+        outside = np.maximum(lower - x, x - upper) > allowed * sizes.max(initial=0)
+        gain, residual, size, beyond = sums(
+            self._comm, np.abs(gradient) @ room, np.abs(conditions.residual).sum(), terms.residual.sum(), outside.sum()
+        )
+        if not residual <= allowed * size:
+            return f"There, {self._problem.constraint_name} is not zero."
+        if beyond:
+            return "There, a bound is violated."
+        if limits := structure.limits:
+            h = conditions.limits
+            for k in np.flatnonzero(
+                np.maximum(limits.lower - h, h - limits.upper) > allowed * (np.abs(h) + terms.limits)
+            ):
+                return f"There, {limits.names[k]} is violated."
+            distances = np.where(multipliers > 0, h - limits.lower, np.where(multipliers < 0, limits.upper - h, 0))
+            gain += np.abs(multipliers * distances).sum()
+        scale = abs(objective)
+        limit = _SLACK * math.sqrt(self._tol * scale * (scale + terms.energy)) + self._tol * terms.energy
+        if not gain <= limit:
+            return "There, the gradient of the Lagrangian is not zero."
+        return ""

@@ -1,0 +1,1 @@
+"""The updates of σ and δ, and whether the loop is closed."""
