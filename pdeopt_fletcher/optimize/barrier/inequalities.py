@@ -202,6 +202,13 @@ class PrimalDual:
         of_bounds, of_limits = self.sides.scatter(self.sides.signs * values)
         return of_bounds + of_limits @ self._point.state_derivatives.limit_gradients if self.sides.limits else of_bounds
 
+    def absorbed(self, residual: np.ndarray) -> np.ndarray:
+        """Return the Δλ that takes up a dual residual at stiff bounds, where the norms hardly see it."""
+        sides, loop = self.sides, self._point.loop
+        assert loop.added is not None
+        curvature = loop.added + np.concatenate([loop.curvature.states, loop.curvature.controls])
+        return self.stiffness * sides.pick(quotient(residual, curvature), np.zeros(sides.limit_count))
+
     def terms(self) -> np.ndarray:
         """Return |∇h|ᵀ|x| for each side of a limit."""
         if not self.sides.limits:

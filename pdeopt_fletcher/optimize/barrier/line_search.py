@@ -5,7 +5,7 @@ it backtracks along the parabola through the corrected point, as Mayne and Polak
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.optimize.barrier.inequalities import PrimalDual
 from pdeopt_fletcher.optimize.barrier.merit import Merit
-from pdeopt_fletcher.optimize.barrier.newton import TO_BOUNDARY, Direction, Indefinite, NewtonSystem
+from pdeopt_fletcher.optimize.barrier.newton import KEPT, TO_BOUNDARY, Direction, Indefinite, NewtonSystem
 from pdeopt_fletcher.optimize.globalization.radius import ACCEPT, best_fraction
 from pdeopt_fletcher.optimize.globalization.second_order_correction import SecondOrderCorrection
 from pdeopt_fletcher.optimize.iterate import Iterate
@@ -24,6 +24,8 @@ from pdeopt_fletcher.penalty.point import PenaltyPoint
 
 _MOST_TRIALS = 10  # which cut the step by up to a million
 _MOST_CORRECTIONS = 4  # as in Wächter and Biegler
+_BLOCKED = 0.3  # a step so short is worth two more trials, which together cost less than an iteration
+_WORTH_A_TRIAL = 1.5  # times the straight step
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,8 @@ class LineSearch:
             other, further = self.merit(mu, projected), projected.longest_steps(variables, TO_BOUNDARY)[0]
             if further == 1 and other.slope < longest * merit.slope:
                 direction, merit, longest, dual = projected, other, 1.0, 1.0
+        if longest < _BLOCKED and (result := self._search_beyond(merit, direction, longest)):
+            return result
         in_noise, length, bent, ratio = abs(merit.slope) <= merit.noise, longest, direction, -math.inf
         for _ in range(_MOST_TRIALS if merit.slope <= merit.noise else 0):
             wanted, part = -ACCEPT * length * merit.slope - merit.noise, length / longest
@@ -80,13 +84,28 @@ class LineSearch:
             if part == 1:
                 if -math.inf < decrease < wanted:
                     bent, decrease = self._correct(merit, direction, length, dual, decrease, wanted)
-                predicted = -length * merit.slope * (1 - length / 2)
+                predicted = _predicted(merit, length)
                 ratio = (decrease + merit.noise) / predicted if predicted > 0 else 1.0
             if decrease >= wanted and (measures := self._evaluate()):
                 idle = in_noise and not measures.improves_on(self._iterate.measures)
                 return SearchResult(length, measures, ratio, merit.slope, idle)
             length *= min(best_fraction(length * merit.slope, decrease), 1 / 2) if bent is direction else 1 / 2
         return SearchResult(0.0, None, -math.inf, merit.slope, in_noise)
+
+    def _search_beyond(self, merit: Merit, direction: Direction, longest: float) -> SearchResult | None:
+        """Try longer steps, with the controls that block them stopped: a projected search, as Moré and Toraldo's.
+
+        One is taken if it gains more than the longest straight step could.
+        """
+        others = replace(direction, slacks=direction.slacks * ~self._sides.on_control)
+        reach = others.longest_steps(self._variables[self._iterate.point], TO_BOUNDARY)[0]
+        for length in sorted({reach, min(reach, math.sqrt(longest))}, reverse=True):
+            if merit.slope < -merit.noise and length > _WORTH_A_TRIAL * longest:
+                decrease = self._try(merit, direction, length, length, clip=True)
+                if decrease >= -longest * merit.slope and (measures := self._evaluate()):
+                    ratio = max(decrease / _predicted(merit, length), 1 / 2)  # the model is not to blame for the rest
+                    return SearchResult(length, measures, ratio, merit.slope, idle=False)
+        return None
 
     def _correct(
         self, merit: Merit, direction: Direction, length: float, dual: float, decrease: float, wanted: float
@@ -110,20 +129,24 @@ class LineSearch:
             best, decrease = corrected, reached
         return best, decrease
 
-    def _try(self, merit: Merit, direction: Direction, primal: float, dual: float) -> float:
+    def _try(self, merit: Merit, direction: Direction, primal: float, dual: float, *, clip: bool = False) -> float:
         """Set the trial point with its s and λ, and return the decrease of ψ."""
         point, trial, sides = self._iterate.point, self._iterate.trial, self._sides
         variables, following, structure = self._variables[point], self._variables[trial], point.penalty.structure
-        following.slacks = variables.slacks + primal * direction.slacks
+        planned = variables.slacks + primal * direction.slacks
+        stopped = clip & sides.on_control & (planned < (1 - TO_BOUNDARY) * variables.slacks)
+        following.slacks = np.where(stopped, KEPT * variables.slacks, planned)
         following.multipliers = np.where(
             sides.inequality,
             np.maximum(variables.multipliers + dual * direction.multipliers, (1 - TO_BOUNDARY) * variables.multipliers),
             variables.multipliers + primal * direction.multipliers,
         )
         trial.x.array[:] = point.x.array_r + primal * (direction.tangent - point.v.array_r)
+        if clip:
+            trial.x.array[:] += variables.transpose(following.slacks - planned)
         structure.confine(trial.x.array)
         self._target.axpby(1 - primal, 0, point.c)
-        harmless = math.inf if structure.linear and point.exact else 0.0
+        harmless = math.inf if structure.linear and point.exact and not clip else 0.0
         try:
             error = self._correction.apply(point, trial, self._target, -primal * merit.slope / 2, harmless)
             return merit.decrease(trial, following, primal, error)
@@ -142,3 +165,8 @@ class LineSearch:
             return self._iterate.check.measure(trial)
         except EvaluationError:
             return None
+
+
+def _predicted(merit: Merit, length: float) -> float:
+    """Return the decrease of the parabola whose minimiser is the full step."""
+    return -length * merit.slope * (1 - length / 2)

@@ -1,20 +1,22 @@
 """The primal–dual barrier method on φ, for inequalities of all kinds. docs/method.md has its steps."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
 
 from pdeopt_fletcher.core.model import Duals
+from pdeopt_fletcher.core.parallel import anywhere
 from pdeopt_fletcher.core.profiling import stage
 from pdeopt_fletcher.core.status import Ending, Status
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.optimize.barrier.crossover import cross_over
 from pdeopt_fletcher.optimize.barrier.damping import Damping, DampingState
-from pdeopt_fletcher.optimize.barrier.inequalities import PrimalDual, quotient
+from pdeopt_fletcher.optimize.barrier.inequalities import PrimalDual
 from pdeopt_fletcher.optimize.barrier.line_search import LineSearch, SearchResult
-from pdeopt_fletcher.optimize.barrier.newton import Direction
+from pdeopt_fletcher.optimize.barrier.newton import Direction, Indefinite
 from pdeopt_fletcher.optimize.barrier.parameter import SHORT, BarrierParameter
 from pdeopt_fletcher.optimize.barrier.restoration import FACTOR, ElasticRestoration, Progress
 from pdeopt_fletcher.optimize.barrier.start import StartingPoint
@@ -127,8 +129,20 @@ class BarrierMethod(Method):
         def slope(direction: Direction) -> float:
             return self._line_search.merit(self._parameter.state.mu, direction).slope
 
-        self._system.set_up(self.iterate.point, self._variables, damping)
-        return self._parameter.direction(self._variables, self._measures, damping, slope)
+        def solve(*, gauss_newton: bool) -> Direction:
+            self._system.set_up(point, self._variables, damping, gauss_newton=gauss_newton)
+            return self._parameter.direction(self._variables, self._measures, damping, slope)
+
+        # Where f is curved in the state, Gauss–Newton's model is convex without the damping that shortens the step.
+        point = self.iterate.point
+        tracks = point.loop.shared.state.separable and anywhere(
+            self._variables.sides.comm, point.loop.curvature.states.any()
+        )
+        if tracks and not point.penalty.structure.linear:
+            with suppress(Indefinite):
+                return solve(gauss_newton=False)
+            return solve(gauss_newton=True)
+        return solve(gauss_newton=False)
 
     def _conclude(self, *, stalling: bool) -> None:
         iterate = self.iterate
@@ -223,12 +237,11 @@ class BarrierMethod(Method):
         self.iterate.adapt()
 
     def duals(self) -> Duals:
-        """Where the barrier is stiff, a step would put the dual residual into λ, and the measures hardly see it."""
-        point, duals = self.iterate.point, self._variables.duals
-        curvature, stiffness = point.loop.curvature, point.loop.added
-        assert stiffness is not None
-        shares = quotient(stiffness, stiffness + np.concatenate([curvature.states, curvature.controls]))
-        return Duals(duals.limits, duals.bounds + shares * point.g_zero.array_r)
+        variables = self._variables
+        multipliers = variables.multipliers + variables.absorbed(self.iterate.point.g_zero.array_r)
+        bounds, limits = variables.sides.scatter(variables.sides.signs * multipliers)
+        # A fixed control has no side, and its multiplier is all of its slope.
+        return Duals(limits, np.where(variables.sides.fixed, self.iterate.point.g_zero.array_r, bounds))
 
     def _states(self) -> dict[str, Any]:
         return super()._states() | {

@@ -30,9 +30,8 @@ from pdeopt_fletcher.subproblem.tron import MOST_PRODUCTS
 TO_BOUNDARY = 0.99  # the fraction of the way that a slack or a multiplier may go, as in Ipopt
 _NO_RADIUS = 1e100  # whose square is finite
 _REUSED = 1e-6  # reduction for a solve that many others build on
-_LEAST_SHARE = (
-    0.1  # of a range for a distance, and of the mean for a resistance; and of a slack that a projection keeps
-)
+KEPT = 0.1  # of its slack, by a control that is stopped short of its bound
+_LEAST_SHARE = 0.1  # of a range for a distance, and of the mean for a resistance
 _REPAIRS = 8  # Newton steps on the limits' multipliers after a projection, which is piecewise linear in them
 
 
@@ -105,6 +104,7 @@ class NewtonSystem:
         self._reduced_for: object = None
         self._rows = self._resistance = self._damping = self._softness = self._shares = self.residuals = np.empty(0)
         self._targets = np.empty(0)
+        self._gauss_newton = False
         self._recycle, self._reduction, self._last_curvature = False, 1.0, 0.0
         self.products, self.first_products, self.remainder = 0, 0, math.inf
 
@@ -124,8 +124,9 @@ class NewtonSystem:
             self.model.null_space.lift(point, reduced, full)
             return full.array_r.copy()
 
-    def set_up(self, point: PenaltyPoint, variables: PrimalDual, damping: float) -> None:
-        """Prepare for a measured point, with δ."""
+    def set_up(self, point: PenaltyPoint, variables: PrimalDual, damping: float, *, gauss_newton: bool = False) -> None:
+        """Prepare for a measured point, with δ, and perhaps without the PDE's curvature."""
+        self._gauss_newton = gauss_newton
         sides, self._point, self._variables, self._recycle = self._sides, point, variables, False
         if self._reduced_for is not point.loop.curvature:
             self.model.set_tolerance(point, _REUSED)
@@ -170,13 +171,19 @@ class NewtonSystem:
         first = self._pose(offsets, reduction)
         # The forces of a barrier lie mostly in stiff modes, so the gap is the better measure of what is at stake.
         at_stake = min(first, math.sqrt(variables.gap)) if self._sides.total_weight else first
-        return self._direction(max(reduction * at_stake, ROUND_OFF * first), offsets, residuals)
+        return self._direction(
+            max(reduction * at_stake, ROUND_OFF * first), self.model.most or MOST_PRODUCTS, offsets, residuals
+        )
 
     def solve_dual(self, target: float) -> Direction:
         """Return the step that removes the dual residual alone, down to a target. Raises `Indefinite`."""
         nothing = np.zeros(self._sides.count)
         first = self._pose(nothing, _REUSED)
-        return self._direction(max(target, ROUND_OFF * first), nothing, nothing)
+        direction = self._direction(max(target, ROUND_OFF * first), MOST_PRODUCTS, nothing, nothing)
+        self._geometry.project_gradient(self._gradient.array)
+        left = np.append(np.zeros(self._split), self._gradient.array_r[: self._controls])
+        left[: self._split] = -self._point.loop.transform_gradient(left)
+        return replace(direction, multipliers=direction.multipliers + self._variables.absorbed(left))
 
     def _pose(self, offsets: np.ndarray, reduction: float) -> float:
         """Set the model's gradient for ρ, at a first step that meets the limits' equations; return its norm."""
@@ -202,9 +209,9 @@ class NewtonSystem:
             self._gradient.waxpy(1, self._curved, self._start)
         return self._geometry.dual_norm(self._gradient)
 
-    def _direction(self, target: float, offsets: np.ndarray, residuals: np.ndarray) -> Direction:
+    def _direction(self, target: float, most: int, offsets: np.ndarray, residuals: np.ndarray) -> Direction:
         sides, variables, step, gradient = self._sides, self._variables, self._step, self._gradient
-        recycle, self._recycle, most = self._recycle, False, self.model.most or MOST_PRODUCTS
+        recycle, self._recycle = self._recycle, False
         ending = self._cg.run(
             self._product, step, gradient, None, radius=_NO_RADIUS, target=target, most=most, recycle=recycle
         )
@@ -230,7 +237,13 @@ class NewtonSystem:
 
     def _product(self, p: PETSc.Vec, out: PETSc.Vec) -> None:
         def model(reduced: PETSc.Vec, image: PETSc.Vec) -> None:
-            self.model.product(self._point, reduced, image, self._reduction / min(self._cg.progress, 1))
+            self.model.product(
+                self._point,
+                reduced,
+                image,
+                self._reduction / min(self._cg.progress, 1),
+                gauss_newton=self._gauss_newton,
+            )
             image.array[:] += self._damping * reduced.array_r
 
         self.products += 1
@@ -249,7 +262,7 @@ class NewtonSystem:
         point, variables, sides, m, rows = self._point, self._variables, self._sides, self._split, self._rows
         if point.loop.closed or point.loop.added is None or not anywhere(self._comm, self._damping.any()):
             return None
-        room = [(1 - _LEAST_SHARE) * (side - point.x.array_r)[m:] for side in (sides.lower, sides.upper)]
+        room = [(1 - KEPT) * (side - point.x.array_r)[m:] for side in (sides.lower, sides.upper)]
         give = quotient(1.0, self._damping + point.loop.added[m:])
         shift, reduced = np.zeros(len(rows)), np.clip(direction.reduced, *room)
         free = reduced == direction.reduced

@@ -6,12 +6,16 @@ import numpy as np
 
 from pdeopt_fletcher.core.model import CONTROLS, VARIABLES
 from pdeopt_fletcher.core.parallel import anywhere, sums
-from pdeopt_fletcher.core.workspace import Workspace
+from pdeopt_fletcher.core.workspace import Workspace, noise
 from pdeopt_fletcher.optimize.barrier.inequalities import PrimalDual, Sides, quotient
 from pdeopt_fletcher.optimize.barrier.newton import NewtonSystem
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 
 _INSIDE = 0.1  # of its range, or of its likely move: how far a control starts from a bound
+_LEAST_GAIN = 1e-4  # of |g|ᵀ|x|: one probe may see stiff modes only, and too small a μ keeps the first active set
+_UNEVEN = (
+    1e-3  # of λ. Otherwise round-off would choose the way down from a symmetric saddle, and runs would not repeat.
+)
 
 
 class StartingPoint:
@@ -44,7 +48,9 @@ class StartingPoint:
             point.x.array[:] += push if point.loop.closed else self._system.lift(point, push[m:])
         mu = (gain + cost or point.magnitude or 1.0) / (sides.total_weight or 1.0)
         variables.slacks = slacks * sides.inequality
-        variables.multipliers = quotient(mu * sides.weights, variables.slacks)
+        with self._borrow(VARIABLES) as (layout,):
+            unevenness = _UNEVEN * sides.pick(noise(layout), np.zeros(sides.limit_count))
+        variables.multipliers = quotient(mu * sides.weights * (1 + unevenness), variables.slacks)
         return mu, pushed
 
     def _steepest(self, point: PenaltyPoint, gradient: np.ndarray) -> tuple[np.ndarray, float, float]:
@@ -89,7 +95,9 @@ class StartingPoint:
         )
         gain = min(slope**2 / curvature if curvature else math.inf, within_box)
         gain = gain if gain < math.inf else by_size or abs(point.objective) or 1.0
-        return gain, np.abs(variables.change(direction)) * (gain / slope if slope else 0)
+        gain = max(gain, _LEAST_GAIN * (point.magnitude - abs(point.objective)))
+        length = min(gain / slope, math.sqrt(gain / curvature) if curvature else math.inf) if slope else 0.0
+        return gain, length * np.abs(variables.change(direction))
 
 
 def _typical(sides: Sides, values: np.ndarray, *, otherwise: np.ndarray | float) -> np.ndarray:

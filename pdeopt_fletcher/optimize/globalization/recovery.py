@@ -66,10 +66,11 @@ class Recovery:
             self.ending = Ending(Status.INFEASIBLE)
         else:
             before, exhausted = point.c_norm, stalled and not iterate.sigma.escalate(iterate.penalty)
-            stationary = self._restoration.apply(point)
-            self._failures += point.c_norm > min(before, self._restored_to) / 2
-            self._restored_to = min(point.c_norm, self._restored_to)
-            if exhausted or self._failures > _MOST_FAILURES:
+            last = exhausted or self._failures >= _MOST_FAILURES
+            stationary = self._restoration.apply(point, to_the_end=last)
+            failed = point.c_norm > min(before, self._restored_to) / 2
+            self._failures, self._restored_to = self._failures + failed, min(point.c_norm, self._restored_to)
+            if exhausted or (last and failed) or (stationary and not iterate.state.seen_feasible):
                 self.ending = ending_of_restoration(iterate, stationary=stationary and not measures.nearly_feasible)
             return True
         return False

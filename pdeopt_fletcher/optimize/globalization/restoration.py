@@ -7,16 +7,17 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 
+import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
-from pdeopt_fletcher.core.parallel import anywhere
+from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.status import Ending, Status
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.optimize.globalization.radius import ACCEPT, GOOD, POOR
 from pdeopt_fletcher.optimize.iterate import Iterate
-from pdeopt_fletcher.optimize.stopping.measures import NEARLY_FEASIBLE
+from pdeopt_fletcher.optimize.stopping.measures import LEAST_INFEASIBILITY, NEARLY_FEASIBLE
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 from pdeopt_fletcher.subproblem.region import unblocked
 
@@ -38,9 +39,12 @@ class Restoration:
     def __init__(self, workspace: Workspace, must_stop: Callable[[], bool]) -> None:
         self._comm, self._borrow, self._must_stop = workspace.comm, workspace.borrow, must_stop
 
-    def apply(self, point: PenaltyPoint) -> bool:
-        """Move a linearized point, which needs evaluating after. Tell whether ‖c‖ is stationary there, and not 0."""
-        wanted, least = NEARLY_FEASIBLE * point.c_norm, point.penalty.delta
+    def apply(self, point: PenaltyPoint, *, to_the_end: bool = False) -> bool:
+        """Move a linearized point, which needs evaluating after. Tell whether ‖c‖ is stationary there, and not 0.
+
+        Unless it is to go `to_the_end`, it stops once ‖c‖ has fallen far enough for φ to take over.
+        """
+        wanted, least = (LEAST_INFEASIBILITY if to_the_end else NEARLY_FEASIBLE) * point.c_norm, point.penalty.delta
         damping = least
         with self._borrow(VARIABLES, VARIABLES, CONSTRAINTS) as (x, step, c), point.penalty.metric.released() as free:
             for _ in range(_MOST_STEPS):
@@ -48,13 +52,19 @@ class Restoration:
                     break
                 point.derivatives.adjoint(point.c, x)
                 if (structure := point.penalty.structure).lower is not None and structure.upper is not None:
-                    free(unblocked(point.x.array_r, x.array_r, structure.lower, structure.upper) != 0)
+                    m = structure.constraints
+                    x.array[m:] = unblocked(
+                        *(each[m:] for each in (point.x.array_r, x.array_r, structure.lower, structure.upper))
+                    )
+                    free(x.array_r != 0)
+                (sensitivity,) = sums(self._comm, np.abs(x.array_r) @ np.abs(point.x.array_r))
                 point.metric.apply(x, step)
                 if not (slope := math.sqrt(abs(x.dot(step))) / point.c_norm):
                     return True
                 predicted, length = self._propose(point, damping, x, step, c)
                 if damping > least and 0 <= predicted <= _STATIONARY * point.c_norm**2:
-                    return True
+                    # Poor scaling can drive the damping up too, so the gradient must agree.
+                    return sensitivity <= _STATIONARY**0.25 * point.c_norm**2
                 ratio = self._try(point, x, c, predicted)
                 if ratio < POOR:  # at least the singular value that governs the step, which halves it
                     damping = max(2 * damping, min(point.c_norm / length, slope) if length else slope)

@@ -24,6 +24,7 @@ from pdeopt_fletcher.penalty.point import PenaltyPoint
 _MATCHED_PRODUCTS = 8  # of a step whose preconditioner matches: two for a digit
 _TRIAL = 2.5  # a step that costs so many times the best that the other mode could do earns that mode a trial
 _PATIENCE = 4  # times as much ends a step, so that the trial can come
+_CUT_AT = round(_PATIENCE * _TRIAL * _MATCHED_PRODUCTS)
 _HYSTERESIS = 1.5  # between two rates that have been measured, which scatter
 _BARRIER_STEPS = 5  # for each projected step that they replace
 _SETBACKS = 3  # rejected steps, after which the mode is blamed for them
@@ -176,9 +177,9 @@ class FeedbackUpdate:
     def _limit_products(self, point: PenaltyPoint) -> None:
         """Cut a slow step short if the open loop has not had its trial, or is having it."""
         state = self.state
-        trying = state.open_rate is None and (point.loop.closed or state.closed_rate is not None)
-        limited = trying and self._choice == "auto" and not state.settled
-        self._model.most = round(_PATIENCE * _TRIAL * _MATCHED_PRODUCTS) if limited else None
+        untried = state.open_rate is None and self._choice == "auto" and not state.settled
+        trying = untried and (_open_products(point) < _PATIENCE * _CUT_AT if point.loop.closed else state.closed_rate)
+        self._model.most = _CUT_AT if trying else None
 
     def review(self, iterate: Iterate, products: int, *, setback: bool) -> bool:
         """Take note of a step, and tell whether the iterate has been evaluated in another mode."""
