@@ -161,8 +161,11 @@ class BarrierMethod(Method):
         moved = result.length * (not result.idle)
         state.progress = 1.0 if moved >= SHORT else state.progress * (moved or SHORT**2)
         if self._of_sides.active:
-            if stalled or state.progress < _JAMMED**2:
+            if stalled or (state.progress < _JAMMED and self._of_sides.state.phases >= _MOST_PHASES):
                 return self._restore()
+            if state.progress < _JAMMED:
+                self._go_on(self._of_sides.recentre(self._variables))
+                return True
             return self._steer(direction.energy + self._measures.offset, convex=convex)
         if point.objective < -DIVERGED * state.scale:
             self.ending = Ending(Status.UNBOUNDED)
@@ -176,7 +179,9 @@ class BarrierMethod(Method):
     def _steer(self, error: float, *, convex: bool) -> bool:
         """Follow a step of restoration, after which f + ρΘ may still gain `error`."""
         point, variables, restoration = self.iterate.point, self._variables, self._of_sides
-        progress = restoration.progress(variables, point.objective, error, convex=convex)
+        progress = restoration.progress(
+            variables, point.objective, error, convex=convex, linear=point.penalty.structure.linear
+        )
         if progress is Progress.RESTORED or self._check.meets_sides(point):
             restoration.end(variables)
             self._go_on(self._parameter.state.mu)

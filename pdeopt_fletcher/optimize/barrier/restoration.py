@@ -20,9 +20,7 @@ from pdeopt_fletcher.optimize.steps.proposal import MARGIN
 from pdeopt_fletcher.optimize.stopping.state import VANISHING
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 
-FACTOR = (
-    100.0  # on ρ; and the violation must fall by as much, and be known to its inverse square to count as stationary
-)
+FACTOR = 100.0  # on ρ. The violation must fall by as much, and is stationary when known to its inverse square.
 _DOMINANT = 1e8  # ρΘ over the size of f, at which f is below the default tolerance
 _DECADES = 12  # of lengths, on either side of 1, that are tried from a flat limit
 
@@ -88,14 +86,29 @@ class ElasticRestoration:
         state.lengths = (relative * sizes).tolist()
         state.target = float(self.violations(variables, jammed).sum()) / FACTOR**2
         state.weight = state.first_weight = mu
+        self._centre(variables, mu)
+
+    def _centre(self, variables: PrimalDual, mu: float) -> None:
+        """Put λ, and the elastic sides' s, on the central path for μ. There s (s − a) = ε μ ω."""
         self.apply_weight(variables)
-        # With ρ = μ, the path has s (s − a) = length².
-        square = np.array(state.lengths)[sides.kinds] ** 2
+        sides, a = variables.sides, variables.distances
+        square = sides.elasticity * mu * sides.weights
         larger = (np.abs(a) + np.sqrt(a**2 + 4 * square)) / 2
         elastic = np.where(a > 0, larger, quotient(square, larger))
         variables.slacks = np.where(sides.on_control, variables.slacks, elastic) * sides.inequality
         central = quotient(mu * sides.weights, variables.slacks)
         variables.multipliers = np.where(sides.inequality, central, quotient(-a, sides.elasticity))
+
+    def recentre(self, variables: PrimalDual) -> float:
+        """Go back to where the gap is ρΘ, from steps that have jammed at a lower one, and return that μ."""
+        self.state.phases += 1
+        mu = (
+            self.state.weight
+            * self.violations(variables, variables.distances).sum()
+            / (variables.sides.total_weight or 1.0)
+        )
+        self._centre(variables, mu)
+        return mu
 
     def end(self, variables: PrimalDual) -> None:
         """Make the sides rigid again. s and λ stay, as a start for the regular steps."""
@@ -108,7 +121,9 @@ class ElasticRestoration:
         variables.multipliers = FACTOR * variables.multipliers
         self.apply_weight(variables)
 
-    def progress(self, variables: PrimalDual, objective: float, error: float, *, convex: bool) -> Progress:
+    def progress(
+        self, variables: PrimalDual, objective: float, error: float, *, convex: bool, linear: bool
+    ) -> Progress:
         """Tell where the phase stands, given f, a bound on what f + ρΘ may still gain, and if δ was 0 for it."""
         state, violation = self.state, self.violations(variables, variables.distances).sum()
         cost = state.weight * violation
@@ -116,7 +131,9 @@ class ElasticRestoration:
             return Progress.RESTORED
         if cost < _DOMINANT * (state.first_weight + abs(objective)):
             return Progress.NEEDS_WEIGHT if error <= MARGIN * cost else Progress.GOING
-        return Progress.STATIONARY if convex and error <= cost / FACTOR**2 else Progress.GOING
+        # Under a linear PDE the error is a duality gap, which shows that Θ cannot vanish long before it has settled.
+        share = MARGIN if linear else FACTOR**-2
+        return Progress.STATIONARY if convex and error <= share * cost else Progress.GOING
 
     def leave_flat_limit(self, point: PenaltyPoint, variables: PrimalDual) -> bool:
         """Move x to a lower Θ along one smooth direction, if a violated limit is flat. Tell whether it has moved.

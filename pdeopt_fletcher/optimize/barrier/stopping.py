@@ -8,6 +8,7 @@ import numpy as np
 from pdeopt_fletcher.core.parallel import anywhere
 from pdeopt_fletcher.optimize.barrier.inequalities import PrimalDual
 from pdeopt_fletcher.optimize.barrier.newton import Indefinite, NewtonSystem
+from pdeopt_fletcher.optimize.steps.proposal import MARGIN
 from pdeopt_fletcher.optimize.stopping.measures import LEAST_INFEASIBILITY
 from pdeopt_fletcher.optimize.stopping.state import VANISHING, GainMeasures, StateCheck
 from pdeopt_fletcher.penalty.point import PenaltyPoint
@@ -59,7 +60,8 @@ class BarrierCheck(StateCheck):
             return measures
         try:
             self.system.set_up(point, variables, 0.0)
-            direction = self.system.solve_dual(measures.goal / 2)
+            spare = max(1 - measures.offset / measures.allowance, MARGIN**2) if measures.allowance else 1.0
+            direction = self.system.solve_dual(math.sqrt(spare) * measures.goal / 2)
         except Indefinite:
             # The test is of first order, and a bound on the gain means nothing without convexity.
             return replace(measures, flattest=1.0).after(0.0, measures.residual)

@@ -75,7 +75,7 @@ class GainMeasures(Measures):
         return min(self, self.after(decrease, residual), key=lambda measures: (measures.error, not measures.acceptable))
 
     def after(self, decrease: float, residual: float) -> Self:
-        """ConvergenceCheck by a step that lowers the model by `decrease`, and leaves a residual.
+        """Return the measures known from a step that lowers the model by `decrease`, and leaves a residual.
 
         The likely gain is reported, and its bound decides.
         """
