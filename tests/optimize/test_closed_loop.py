@@ -13,7 +13,7 @@ from scipy.sparse.linalg import spsolve
 from support import WORLD, assemble_problem, built_in, integrate, square
 from ufl import dx, grad, inner
 
-from pdeopt_fletcher import ControlProblem, InputError, PointObservations, solve
+from pdeopt_fletcher import ControlProblem, InputError, PointObservations, boundary_dofs, box_mesh, solve
 
 pytestmark = pytest.mark.ranks
 
@@ -233,6 +233,25 @@ def test_the_loop_opens_where_it_does_not_pay():
     assert results["auto"].success
     assert results["auto"].objective == pytest.approx(results["on"].objective, rel=1e-7)
     assert results["auto"].counts.state_solves < results["on"].counts.state_solves
+
+
+def test_the_loop_stays_open_where_k_would_be_dear_to_factorise():
+    """A P1 source widens the stencil of a P2 state in 3D, for a gain that saves few products."""
+    mesh = box_mesh(5, [0, 0, 0], [1, 1, 1])
+    V, x = fem.functionspace(mesh, ("P", 2)), ufl.SpatialCoordinate(mesh)
+    u, z, v = fem.Function(V), fem.Function(fem.functionspace(mesh, ("P", 1))), ufl.TestFunction(V)
+    forms = {
+        "objective": ((u - x[0]) ** 2 + 1e-4 * z**2) * dx,
+        "residual": (inner(grad(u), grad(v)) - z * v) * dx,
+        "bcs": fem.dirichletbc(0.0, boundary_dofs(V), V),
+    }
+    counts = {}
+    for choice in ("auto", "off", "on"):
+        u.x.array[:] = z.x.array[:] = 0
+        result = solve(ControlProblem(**forms, state=u, control=z), feedback=choice)
+        assert result.success
+        counts[choice] = result.counts.state_solves
+    assert counts["on"] != counts["off"] == pytest.approx(counts["auto"], abs=2)
 
 
 def test_the_loop_closes_once_cg_is_slow():

@@ -13,9 +13,7 @@ from pdeopt_fletcher.penalty.point import PenaltyPoint
 
 _INSIDE = 0.1  # of its range, or of its likely move: how far a control starts from a bound
 _LEAST_GAIN = 1e-4  # of |g|ᵀ|x|: one probe may see stiff modes only, and too small a μ keeps the first active set
-_UNEVEN = (
-    1e-3  # of λ. Otherwise round-off would choose the way down from a symmetric saddle, and runs would not repeat.
-)
+_UNEVEN = 1e-3  # of λ; or round-off would choose the way down from a symmetric saddle, and runs would not repeat
 
 
 class StartingPoint:

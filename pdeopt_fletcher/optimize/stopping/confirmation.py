@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdeopt_fletcher.core.model import VARIABLES, Conditions, Duals, Problem, Structure
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Conditions, Duals, Problem, Structure
 from pdeopt_fletcher.core.parallel import maxima, sums
 from pdeopt_fletcher.core.workspace import Workspace, noise
 from pdeopt_fletcher.linalg.metric import NullSpaceProjector
@@ -19,6 +19,7 @@ from pdeopt_fletcher.optimize.stopping.state import VANISHING, StateScales
 _SLACK = 10.0  # times what the solver's own test allows, which measures in other norms
 _LEAST_TOL = 1e-10  # round-off in a plain assembly, on an ill-conditioned problem
 _PROBE = 1e-6  # relative change of x, which shows the size of the terms that cancel in c and g
+_NOT_STATIONARY = "There, the gradient of the Lagrangian is not zero."
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Confirmation:
     def __init__(self, workspace: Workspace, problem: Problem, structure: Structure, tol: float) -> None:
         self._comm, self._borrow, self._problem, self._structure = workspace.comm, workspace.borrow, problem, structure
         self._tol = max(tol, _LEAST_TOL)
+        self._lower = -np.inf if structure.lower is None else structure.lower
+        self._upper = np.inf if structure.upper is None else structure.upper
 
     def fault(self, iterate: Iterate, duals: Duals | None) -> str:
         """Return a sentence on the condition that fails at an iterate, or nothing."""
@@ -56,9 +59,31 @@ class Confirmation:
         self, x: np.ndarray, y: np.ndarray, multipliers: np.ndarray, objective: float, rough: _Terms | None
     ) -> str:
         conditions = self._problem.plain_conditions(x, y, multipliers)
+        if self._pulls_from_zero(x, y, multipliers, conditions):
+            return _NOT_STATIONARY
         if rough and not self._compare(x, multipliers, objective, conditions, rough):
             return ""
         return self._compare(x, multipliers, objective, conditions, self._terms(x))
+
+    def _slopes(self, x: np.ndarray, conditions: Conditions) -> tuple[np.ndarray, np.ndarray]:
+        """Return the size of each entry of the Lagrangian's gradient, and how far downhill its bound lies."""
+        structure, gradient = self._structure, conditions.gradient.copy()
+        if structure.linear_rows is not None:
+            projector = NullSpaceProjector(self._comm, structure.linear_rows, lambda row: row / structure.weights)
+            projector.project_gradient(gradient)
+        return np.abs(gradient), np.maximum(np.where(gradient > 0, x - self._lower, self._upper - x), 0)
+
+    def _pulls_from_zero(self, x: np.ndarray, y: np.ndarray, multipliers: np.ndarray, conditions: Conditions) -> bool:
+        """A quantity that is zero has no size. Set its gradient against what that would be if nothing cancelled."""
+        (slopes, room), components = self._slopes(x, conditions), self._problem.components()
+        slopes *= (room > 0) & (self._sizes(x) == 0)
+        pulls = np.array(sums(self._comm, *(slopes[places].sum() for places in components)))
+        if not pulls.any():
+            return False
+        with self._borrow(CONSTRAINTS) as (layout,):
+            scrambled = np.abs(self._problem.plain_conditions(x, y * noise(layout), multipliers).gradient)
+        terms = np.array(sums(self._comm, *(scrambled[places].sum() for places in components)))
+        return bool((pulls > _SLACK * math.sqrt(self._tol) * terms).any())
 
     def _sizes(self, x: np.ndarray) -> np.ndarray:
         """Give each entry the largest size in its physical quantity."""
@@ -85,18 +110,15 @@ class Confirmation:
         self, x: np.ndarray, multipliers: np.ndarray, objective: float, conditions: Conditions, terms: _Terms
     ) -> str:
         structure, allowed, sizes = self._structure, _SLACK * self._tol, self._sizes(x)
-        lower = np.full(x.size, -np.inf) if structure.lower is None else structure.lower
-        upper = np.full(x.size, np.inf) if structure.upper is None else structure.upper
-        gradient = conditions.gradient.copy()
-        if structure.linear_rows is not None:
-            NullSpaceProjector(self._comm, structure.linear_rows, lambda row: row / structure.weights).project_gradient(
-                gradient
-            )
-        # What f would gain, to first order, if each entry moved downhill by its size or to its bound.
-        room = np.clip(np.where(gradient > 0, x - lower, upper - x), 0, sizes)
-        outside = np.maximum(lower - x, x - upper) > allowed * sizes.max(initial=0)
+        # The gain is that of f, to first order, if each entry moved downhill by its size or to its bound.
+        slopes, room = self._slopes(x, conditions)
+        outside = np.maximum(self._lower - x, x - self._upper) > allowed * maxima(self._comm, sizes.max(initial=0))[0]
         gain, residual, size, beyond = sums(
-            self._comm, np.abs(gradient) @ room, np.abs(conditions.residual).sum(), terms.residual.sum(), outside.sum()
+            self._comm,
+            slopes @ np.minimum(room, sizes),
+            np.abs(conditions.residual).sum(),
+            terms.residual.sum(),
+            outside.sum(),
         )
         if not residual <= allowed * size:
             return f"There, {self._problem.constraint_name} is not zero."
@@ -113,5 +135,5 @@ class Confirmation:
         scale = abs(objective)
         limit = _SLACK * math.sqrt(self._tol * scale * (scale + terms.energy)) + self._tol * terms.energy
         if not gain <= limit:
-            return "There, the gradient of the Lagrangian is not zero."
+            return _NOT_STATIONARY
         return ""

@@ -88,6 +88,19 @@ def test_format_1_still_opens():
     assert [row.iteration for row in result.history] == list(range(result.iterations + 1))
 
 
+@pytest.mark.parametrize(
+    ("file", "name", "cells", "saved"),
+    [("format_1_closed_loop", "poisson-boltzmann", 4, 2), ("format_2", "cantilever", 3, 4)],
+)
+def test_checkpoints_of_the_second_release_resume(file, name, cells, saved):
+    """They hold a closed loop's mode, and a barrier's slacks. They must never be written again."""
+    path = ROOT / f"tests/run/storage/{file}.bin"
+    assert solve(built_in(name, cells=cells), resume=path, max_iterations=saved).iterations == saved
+    result = solve(built_in(name, cells=cells), resume=path)
+    assert result.success and result.iterations > saved
+    assert result.objective == pytest.approx(solve(built_in(name, cells=cells)).objective, rel=1e-5)
+
+
 def corrected(kind, alpha=1e-2):
     """On quadrilaterals the quadrature has changed. With two components, one acts on the boundary alone."""
     mesh = box_mesh(3, [0, 0], [1, 1], cell_type="quadrilateral" if kind == "quadrilaterals" else "triangle")
