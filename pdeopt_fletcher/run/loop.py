@@ -121,9 +121,10 @@ class Run:
         self._method = method
 
     def _go_on_with(self, method: Method) -> None:
-        products = self._method.products
-        self._begin(method, self._method.iterate.point.x.array_r.copy())
-        self._method.products = products
+        earlier = self._method
+        self._begin(method, earlier.iterate.point.x.array_r.copy())
+        self._method.products = earlier.products
+        self._method.iterate.state.seen_feasible |= earlier.iterate.state.seen_feasible
 
     def _resume_path(self) -> Path | None:
         resume, if_present = self._options.resume, self._options.resume_if_present
