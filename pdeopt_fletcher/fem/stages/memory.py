@@ -7,7 +7,7 @@ from pdeopt_fletcher.core.memory import free_address_space, free_memory
 from pdeopt_fletcher.core.model import Allowance
 
 SHARE = 0.4  # of the memory that the trajectories leave, for the matrices and factors that differ between stages
-BYTES_A_STATE, BYTES_A_CONTROL = 400, 800  # in the vectors of a solve, as measured on `pollution` and `heat`
+BYTES_A_STATE, BYTES_A_CONTROL = 480, 800  # in the vectors of a solve, as measured on `pollution` and `heat`
 
 
 def _room(comm: MPI.Intracomm) -> int:
