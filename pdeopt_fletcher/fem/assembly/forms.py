@@ -9,14 +9,7 @@ from dolfinx import fem
 
 from pdeopt_fletcher.core.model import Needs
 from pdeopt_fletcher.fem.assembly.batches import BatchedTerm, Cells
-from pdeopt_fletcher.fem.assembly.compilation import (
-    add,
-    compile_form,
-    derive,
-    merged,
-    one_point_rules_apart,
-    weighted_by,
-)
+from pdeopt_fletcher.fem.assembly.compilation import add, compile_form, derive, merged, weighted_by, whole
 from pdeopt_fletcher.fem.assembly.dofs import VectorForm
 
 type Fields = Sequence[fem.Function]
@@ -170,8 +163,7 @@ class Forms:
         return [[term for form in merged(row) for term in self._terms(form, name)] for row in rows]
 
     def _whole(self, rows: Rows, name: str) -> VectorForm:
-        parts = [[part for form in merged(row) for part in one_point_rules_apart(form)] for row in rows]
-        return [[compile_form(self.comm, form, name) for form in row] for row in parts]
+        return [[compile_form(self.comm, form, name) for form in whole(row)] for row in rows]
 
     def _terms(self, form: ufl.Form, name: str) -> list[fem.Form | BatchedTerm]:
         batched, rest = self._cells.split(form)

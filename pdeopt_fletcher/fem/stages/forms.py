@@ -8,14 +8,7 @@ from functools import cached_property
 import ufl
 from dolfinx import fem
 
-from pdeopt_fletcher.fem.assembly.compilation import (
-    add,
-    compile_form,
-    derive,
-    merged,
-    one_point_rules_apart,
-    weighted_by,
-)
+from pdeopt_fletcher.fem.assembly.compilation import add, compile_form, derive, merged, weighted_by, whole
 from pdeopt_fletcher.fem.stages.layout import Group, Layout, Port
 
 type Rows = dict[int, list[ufl.Form]]  # for some fields, the terms of a linear form on it
@@ -196,10 +189,7 @@ class StageForms:
     @cached_property
     def adjoint_action(self) -> VectorForm:
         """Jᵀy."""
-        rows = {
-            k: [part for form in merged(row) for part in one_point_rules_apart(form)]
-            for k, row in self._adjoint.items()
-        }
+        rows = {k: whole(row) for k, row in self._adjoint.items()}
         return {k: [self.compiled(form, "the residual's adjoint") for form in row] for k, row in rows.items() if row}
 
     @cached_property

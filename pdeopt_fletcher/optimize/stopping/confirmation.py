@@ -31,6 +31,17 @@ class _Terms:
     energy: float
 
 
+@dataclass(frozen=True)
+class _Candidate:
+    """A point with its multipliers, its f, and the size of each entry's physical quantity."""
+
+    x: np.ndarray
+    y: np.ndarray
+    multipliers: np.ndarray
+    objective: float
+    sizes: np.ndarray
+
+
 class Confirmation:
     """Its methods are collective. A problem with no state needs none, as its own test is of this kind."""
 
@@ -46,24 +57,27 @@ class Confirmation:
         if not isinstance(scales, StateScales):
             return ""
         x, y, multipliers = point.x.array_r, point.y_zero.array_r, duals.limits if duals else np.empty(0)
+        candidate = _Candidate(x, y, multipliers, point.objective, self._sizes(x))
         # Most points pass against sizes that take no further assembly.
-        rough = _Terms(point.loop.curvature.row_sizes * self._sizes(x)[:m], np.zeros(multipliers.size), 0.0)
-        fault = self._fault(x, y, multipliers, point.objective, rough)
+        rough = _Terms(point.loop.curvature.row_sizes * candidate.sizes[:m], np.zeros(multipliers.size), 0.0)
+        fault = self._fault(candidate, rough)
         if fault and point.state_size <= VANISHING * scales.largest_state:
             # A solution at zero has no size of its own, but zero itself can be tried.
-            faults = (self._fault(0 * x, factor * y, factor * multipliers, point.objective, None) for factor in (0, 1))
-            return fault if all(faults) else ""
+            zero = np.zeros(x.size)
+            zeros = (_Candidate(zero, factor * y, factor * multipliers, point.objective, zero) for factor in (0, 1))
+            return fault if all(self._fault(each, None) for each in zeros) else ""
         return fault
 
-    def _fault(
-        self, x: np.ndarray, y: np.ndarray, multipliers: np.ndarray, objective: float, rough: _Terms | None
-    ) -> str:
-        conditions = self._problem.plain_conditions(x, y, multipliers)
-        if self._pulls_from_zero(x, y, multipliers, conditions):
+    def _fault(self, candidate: _Candidate, rough: _Terms | None) -> str:
+        conditions = self._problem.plain_conditions(candidate.x, candidate.y, candidate.multipliers)
+        slopes, room = self._slopes(candidate.x, conditions)
+        if self._pulls_from_zero(candidate, slopes * ((room > 0) & (candidate.sizes == 0))):
             return _NOT_STATIONARY
-        if rough and not self._compare(x, multipliers, objective, conditions, rough):
+        # What f would gain, to first order, if each entry moved downhill by its size or to its bound.
+        (gain,) = sums(self._comm, slopes @ np.minimum(room, candidate.sizes))
+        if rough and not self._compare(candidate, conditions, gain, rough):
             return ""
-        return self._compare(x, multipliers, objective, conditions, self._terms(x))
+        return self._compare(candidate, conditions, gain, self._terms(candidate.x, candidate.sizes))
 
     def _slopes(self, x: np.ndarray, conditions: Conditions) -> tuple[np.ndarray, np.ndarray]:
         """Return the size of each entry of the Lagrangian's gradient, and how far downhill its bound lies."""
@@ -73,15 +87,15 @@ class Confirmation:
             projector.project_gradient(gradient)
         return np.abs(gradient), np.maximum(np.where(gradient > 0, x - self._lower, self._upper - x), 0)
 
-    def _pulls_from_zero(self, x: np.ndarray, y: np.ndarray, multipliers: np.ndarray, conditions: Conditions) -> bool:
-        """A quantity that is zero has no size. Set its gradient against what that would be if nothing cancelled."""
-        (slopes, room), components = self._slopes(x, conditions), self._problem.components()
-        slopes *= (room > 0) & (self._sizes(x) == 0)
+    def _pulls_from_zero(self, candidate: _Candidate, slopes: np.ndarray) -> bool:
+        """A quantity that is zero has no size. Set its slopes against what they would be if nothing cancelled."""
+        components = self._problem.components()
         pulls = np.array(sums(self._comm, *(slopes[places].sum() for places in components)))
         if not pulls.any():
             return False
         with self._borrow(CONSTRAINTS) as (layout,):
-            scrambled = np.abs(self._problem.plain_conditions(x, y * noise(layout), multipliers).gradient)
+            y = candidate.y * noise(layout)
+        scrambled = np.abs(self._problem.plain_conditions(candidate.x, y, candidate.multipliers).gradient)
         terms = np.array(sums(self._comm, *(scrambled[places].sum() for places in components)))
         return bool((pulls > _SLACK * math.sqrt(self._tol) * terms).any())
 
@@ -93,9 +107,9 @@ class Confirmation:
             sizes[places] = size
         return sizes
 
-    def _terms(self, x: np.ndarray) -> _Terms:
+    def _terms(self, x: np.ndarray, sizes: np.ndarray) -> _Terms:
         """See what c, h and f would change by if x were wrong by its own size."""
-        structure, sizes = self._structure, self._sizes(x)
+        structure = self._structure
         with self._borrow(VARIABLES) as (layout,):
             moved = x + _PROBE * sizes * (1 + noise(layout)) / 2
         structure.confine(moved)
@@ -106,25 +120,18 @@ class Confirmation:
             np.abs(there.residual - here.residual) / _PROBE, np.abs(there.limits - here.limits) / _PROBE, energy
         )
 
-    def _compare(
-        self, x: np.ndarray, multipliers: np.ndarray, objective: float, conditions: Conditions, terms: _Terms
-    ) -> str:
-        structure, allowed, sizes = self._structure, _SLACK * self._tol, self._sizes(x)
-        # The gain is that of f, to first order, if each entry moved downhill by its size or to its bound.
-        slopes, room = self._slopes(x, conditions)
-        outside = np.maximum(self._lower - x, x - self._upper) > allowed * maxima(self._comm, sizes.max(initial=0))[0]
-        gain, residual, size, beyond = sums(
-            self._comm,
-            slopes @ np.minimum(room, sizes),
-            np.abs(conditions.residual).sum(),
-            terms.residual.sum(),
-            outside.sum(),
+    def _compare(self, candidate: _Candidate, conditions: Conditions, gain: float, terms: _Terms) -> str:
+        x, multipliers, allowed = candidate.x, candidate.multipliers, _SLACK * self._tol
+        (largest,) = maxima(self._comm, candidate.sizes.max(initial=0))
+        outside = np.maximum(self._lower - x, x - self._upper) > allowed * largest
+        residual, size, beyond = sums(
+            self._comm, np.abs(conditions.residual).sum(), terms.residual.sum(), outside.sum()
         )
         if not residual <= allowed * size:
             return f"There, {self._problem.constraint_name} is not zero."
         if beyond:
             return "There, a bound is violated."
-        if limits := structure.limits:
+        if limits := self._structure.limits:
             h = conditions.limits
             for k in np.flatnonzero(
                 np.maximum(limits.lower - h, h - limits.upper) > allowed * (np.abs(h) + terms.limits)
@@ -132,7 +139,7 @@ class Confirmation:
                 return f"There, {limits.names[k]} is violated."
             distances = np.where(multipliers > 0, h - limits.lower, np.where(multipliers < 0, limits.upper - h, 0))
             gain += np.abs(multipliers * distances).sum()
-        scale = abs(objective)
+        scale = abs(candidate.objective)
         limit = _SLACK * math.sqrt(self._tol * scale * (scale + terms.energy)) + self._tol * terms.energy
         if not gain <= limit:
             return _NOT_STATIONARY
