@@ -32,7 +32,7 @@ def main(
     try:
         peer = import_module(f"benchmarks.peers.{solver}")
         problem = peer.build(case) if hasattr(peer, "build") else case.build()
-        problem.prepare(vars(sys.modules[type(problem).__module__])["Needs"]())  # wherever this release has it
+        problem.prepare(vars(sys.modules[problem.prepare.__module__])["Needs"]())  # wherever this release has it
         run = peer.prepare(problem, case, float(tolerance))
     except ImportError as error:
         return {"status": f"not installed ({error.name})"}

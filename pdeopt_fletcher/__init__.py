@@ -13,13 +13,12 @@ from pdeopt_fletcher.version import __version__
 if TYPE_CHECKING:
     from pdeopt_fletcher.core.model import Counts
     from pdeopt_fletcher.core.status import Status
-    from pdeopt_fletcher.fem.control_problem import ControlProblem
     from pdeopt_fletcher.fem.forward import boundary_dofs, solve_state
     from pdeopt_fletcher.fem.observations import PointObservations
-    from pdeopt_fletcher.fem.stages.problems import MultiExperimentProblem, TransientProblem
-    from pdeopt_fletcher.fem.stages.series import Series
+    from pdeopt_fletcher.fem.problems import ControlProblem, MultiExperimentProblem, TransientProblem
     from pdeopt_fletcher.fem.statement.constraint import Constraint
     from pdeopt_fletcher.fem.statement.integrals import integral
+    from pdeopt_fletcher.fem.statement.series import Series
     from pdeopt_fletcher.mesh import TaggedMesh, box_mesh, bundled_mesh, read_mesh
     from pdeopt_fletcher.nlp.problem import NonlinearProblem
     from pdeopt_fletcher.run.checks import CheckReport, check_derivatives
@@ -57,9 +56,8 @@ _MODULES = {
     "run.checks": ("CheckReport", "check_derivatives"),
     "fem.statement.constraint": ("Constraint",),
     "fem.statement.integrals": ("integral",),
-    "fem.control_problem": ("ControlProblem",),
-    "fem.stages.problems": ("MultiExperimentProblem", "TransientProblem"),
-    "fem.stages.series": ("Series",),
+    "fem.problems": ("ControlProblem", "MultiExperimentProblem", "TransientProblem"),
+    "fem.statement.series": ("Series",),
     "fem.forward": ("boundary_dofs", "solve_state"),
     "mesh": ("TaggedMesh", "box_mesh", "bundled_mesh", "read_mesh"),
     "fem.observations": ("PointObservations",),

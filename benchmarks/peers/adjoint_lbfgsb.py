@@ -11,6 +11,7 @@ from benchmarks.cases import Case, NotApplicable
 from benchmarks.peers.common import Solve, control_bounds
 from pdeopt_fletcher import ControlProblem
 from pdeopt_fletcher.fem.discrete.weights import mass_diagonal
+from pdeopt_fletcher.fem.statement.arguments import listed
 from pdeopt_fletcher.linalg.state.factors import factorization_options, prefers_native
 
 _MEMORY = 50
@@ -60,7 +61,7 @@ class _Taped:
         assert problem.objective is not None
         copies = {}
         for function in sorted(
-            {*problem.objective.coefficients(), *problem.residual.coefficients()}, key=ufl.Coefficient.count
+            {*problem.objective.coefficients(), *listed(problem.residual)[0].coefficients()}, key=ufl.Coefficient.count
         ):
             copies[function] = dolfinx_adjoint.Function(function.function_space)
             copies[function].x.array[:] = function.x.array
@@ -151,7 +152,7 @@ def prepare(problem: ControlProblem, case: Case, gradient_tolerance: float) -> S
         except _Finished as finished:
             iterations, status = iterations + 1, str(finished)
         control.x.array[:] = taped.at
-        problem.state.x.array[:] = taped.state.block_variable.saved_output.x.array
+        listed(problem.state)[0].x.array[:] = taped.state.block_variable.saved_output.x.array
         return iterations, status
 
     return run

@@ -10,9 +10,9 @@ from benchmarks.cases import NotApplicable
 from pdeopt_fletcher import ControlProblem
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Counts, Needs, define_layouts
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.fem.discrete.linearization import AssembledLinearization
+from pdeopt_fletcher.fem.discrete.linearization import BlockLinearization
 from pdeopt_fletcher.linalg.state.pool import StateSolvers
-from pdeopt_fletcher.linalg.state.solver import StateSolver
+from pdeopt_fletcher.linalg.state.solver import LinearSolver
 
 # The timed part of a run. It leaves its answer in the problem, and returns its iterations and its status.
 type Solve = Callable[[], tuple[int, str]]
@@ -65,7 +65,7 @@ class Model:
         self.problem.constraints_at(self._vector(x), self._c)
         return self._c.array_r.copy()
 
-    def derivatives(self, x: np.ndarray) -> AssembledLinearization:
+    def derivatives(self, x: np.ndarray) -> BlockLinearization:
         """Return the derivatives at x."""
         if self._linearized_at is None or not np.array_equal(x, self._linearized_at):
             self._derivatives.move_to(self._vector(x))
@@ -86,7 +86,7 @@ class Model:
         gradient = image.array_r[split:] - reduced.array_r
         return float(np.sqrt(gradient @ (gradient / self.structure.weights[split:])))
 
-    def state_solver(self, x: np.ndarray) -> StateSolver:
+    def state_solver(self, x: np.ndarray) -> LinearSolver:
         """Return a solver for J_u(x), assembling nothing else."""
         if self._linearized_at is None or not np.array_equal(x, self._linearized_at):
             self._linearized_at = None

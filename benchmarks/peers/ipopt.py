@@ -9,6 +9,7 @@ from benchmarks.cases import Case
 from benchmarks.peers.common import Model, Solve
 from pdeopt_fletcher import ControlProblem
 from pdeopt_fletcher.core.model import CONSTRAINTS
+from pdeopt_fletcher.fem.discrete.layout import Group
 
 SETTINGS = (
     "cyipopt with our assembly; exact sparse Jacobian and Hessian, constant ones declared; f and c divided by the "
@@ -50,9 +51,9 @@ def _triplets(matrix: PETSc.Mat, first_row: int, first_column: int) -> Triplets:
 def _sensor_hessians(problem: ControlProblem) -> list[Triplets]:
     """Return Bᵀ w B for each set of sensors, which our solver only ever applies."""
     blocks = []
-    for state, misfit in problem.discretization.misfits:
-        readings = sparse.csr_array(misfit.matrix)[:, problem.discretization.unknowns.kept[state]]
-        hessian = (readings.T @ sparse.diags_array(misfit._weights) @ readings).tocoo()
+    for misfit in problem.discretization.misfits:
+        readings = misfit.parts[Group.STATES]
+        hessian = (readings.T @ sparse.diags_array(misfit.weights[0]) @ readings).tocoo()
         blocks.append((hessian.row, hessian.col, hessian.data))
     return blocks
 
@@ -76,18 +77,19 @@ class _Callbacks:
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         derivatives = self.model.derivatives(x)
-        return np.concatenate([m.getValuesCSR()[2] for m in (derivatives.state_jacobian, derivatives.control_block())])
+        blocks = (each.at(0) for each in (derivatives.diagonal, derivatives.acting) if each)
+        return np.concatenate([matrix.getValuesCSR()[2] for matrix in blocks])
 
     def _hessian_entries(self, x: np.ndarray, y: np.ndarray) -> Triplets:
         derivatives, split = self.model.derivatives(x), self.model.split
         self._y.array[:] = y
         derivatives.set_multiplier(self._y)
         blocks = [*self._sensors]
-        if regularizer := derivatives.regularizer():
-            blocks.append(_triplets(regularizer, split, split))
-        blocks += [
-            _triplets(m, *(split * side for side in form.on_controls)) for form, m in derivatives.hessian_blocks()
-        ]
+        for each in derivatives.hessian_blocks():
+            first_row, first_column = (
+                split * (port.group is not Group.STATES) for port in (each.block.rows, each.block.columns)
+            )
+            blocks.append(_triplets(each.at(0), first_row, first_column))
         rows, columns, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
         return rows, columns, values
 

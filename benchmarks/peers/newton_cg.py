@@ -105,7 +105,7 @@ class NewtonCG:
         self.model.solvers.tolerance = 1e-4
         self.solver = self.model.state_solver(x)
         g = derivatives.gradient.array_r
-        derivatives.state_jacobian.multTranspose(self.y, self.b)
+        derivatives.diagonal.at(0).multTranspose(self.y, self.b)
         self.b.array[:] = g[: self.split] - self.b.array_r
         self.solver.solve_transpose(self.b, self.solution)
         self.y.axpy(1, self.solution)

@@ -1,13 +1,13 @@
 """Newton-CG on the kernels that a user of hIPPYlibX has: DOLFINx's assembly, and MUMPS."""
 
-import sys
+import math
 
 from benchmarks.cases import Case
 from benchmarks.peers import newton_cg
 from benchmarks.peers.common import Solve
 from pdeopt_fletcher import ControlProblem
+from pdeopt_fletcher.core.thresholds import THRESHOLDS
 from pdeopt_fletcher.core.workspace import petsc_options
-from pdeopt_fletcher.fem.assembly import batches
 
 SETTINGS = (
     "The same code with every form assembled whole by DOLFINx, and exact solves by MUMPS: LDLᵀ if the matrix is "
@@ -16,7 +16,7 @@ SETTINGS = (
 
 
 def build(case: Case) -> ControlProblem:
-    batches.BATCHED_FROM = sys.maxsize
+    THRESHOLDS.batches = THRESHOLDS.affine_terms = math.inf
     return case.build()
 
 

@@ -14,8 +14,8 @@ from benchmarks.peers.common import Model, Solve, refuse_bounds
 from pdeopt_fletcher import ControlProblem
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Needs
 from pdeopt_fletcher.core.workspace import petsc_options
-from pdeopt_fletcher.fem.discrete.linearization import AssembledLinearization
-from pdeopt_fletcher.linalg.state.solver import StateSolver
+from pdeopt_fletcher.fem.discrete.linearization import BlockLinearization
+from pdeopt_fletcher.linalg.state.solver import LinearSolver
 
 SETTINGS = (
     "Our assembly and state solver; variables and constraints scaled by the root of the mass diagonal. L-BFGS "
@@ -69,7 +69,7 @@ class _Callbacks:
         start = model.structure.start
         (spare,) = model.problem.linearizations(model.workspace, model.counts, Needs(), 1)
         # The first is where J_u was last inverted, and the second follows the line searches.
-        self._points: list[tuple[np.ndarray, AssembledLinearization]] = [
+        self._points: list[tuple[np.ndarray, BlockLinearization]] = [
             (start / self.scale, model.derivatives(start)),
             (np.empty(0), spare),
         ]
@@ -79,7 +79,7 @@ class _Callbacks:
         self.current = self._points[0][1]
         self._values: tuple[np.ndarray, float, np.ndarray] = np.empty(0), 0.0, np.empty(0)
 
-    def _derivatives(self, x: PETSc.Vec) -> AssembledLinearization:
+    def _derivatives(self, x: PETSc.Vec) -> BlockLinearization:
         for point, derivatives in self._points:
             if np.array_equal(point, x.array_r):
                 return derivatives
@@ -105,7 +105,7 @@ class _Callbacks:
     def linearize(self, _: PETSc.TAO, x: PETSc.Vec, *__: PETSc.Mat) -> None:
         self.current = self._derivatives(x)
 
-    def _solver(self) -> StateSolver:
+    def _solver(self) -> LinearSolver:
         if self.current is not self._points[0][1]:
             self._points.reverse()
         return self.model.solvers.at(self.current)
@@ -115,7 +115,7 @@ class _Callbacks:
         self.current, split = self._derivatives(x), self.model.split
         solver, gradient = self._solver(), self.current.gradient.array_r
         # Correcting the previous adjoint keeps the test exact under a loose multigrid tolerance.
-        self.current.state_jacobian.multTranspose(self._y, self._b)
+        self.current.diagonal.at(0).multTranspose(self._y, self._b)
         self._b.array[:] = gradient[:split] - self._b.array_r
         solver.solve_transpose(self._b, self._solution)
         self._y.axpy(1, self._solution)
@@ -134,8 +134,8 @@ class _Callbacks:
             _Scaled(
                 state,
                 state,
-                lambda s, out: self.current.state_jacobian.mult(s, out),
-                lambda y, out: self.current.state_jacobian.multTranspose(y, out),
+                lambda s, out: self.current.diagonal.at(0).mult(s, out),
+                lambda y, out: self.current.diagonal.at(0).multTranspose(y, out),
             ),
             _Scaled(
                 1 / state,

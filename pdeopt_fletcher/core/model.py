@@ -6,7 +6,7 @@ and there is one constraint for each state. docs/method.md has the notation.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,6 +14,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.profiling import PRODUCT
+from pdeopt_fletcher.core.stages import StageMatrices, Stages
 from pdeopt_fletcher.core.workspace import Workspace
 
 # Names of the vector layouts. States and multipliers share the layout of the constraints.
@@ -42,36 +43,6 @@ class Counts:
         return vars(self)[name]
 
 
-@dataclass
-class Allowance:
-    """The bytes that a rank may still spend on what it could also compute again. They are the same on all ranks."""
-
-    left: float
-
-    def take(self, needed: float) -> bool:
-        """Spend so many bytes, if they are left."""
-        fits = needed <= self.left
-        self.left -= needed * fits
-        return fits
-
-
-@dataclass(frozen=True)
-class Stages:
-    """How x splits into time steps or experiments, as `core.stages` describes."""
-
-    count: int
-    states: int  # of one stage, on this rank
-    controls: int  # likewise, without those that the stages share
-    name: Callable[[int], str]  # of a stage, for a message
-    allowance: Allowance  # for the matrices and factors that differ between stages
-    chained: bool  # the control block of ∇²f couples each stage to the one before
-
-    def blame[E: Exception](self, error: E, stage: int) -> E:
-        """Name a stage in the message of an error."""
-        error.args = (f"in {self.name(stage)}, {error}",)
-        return error
-
-
 @dataclass(frozen=True)
 class StateStructure:
     """What a solver can exploit in a PDE constraint."""
@@ -87,7 +58,7 @@ class StateStructure:
     block_size: int = 1
     # The local rows of the vectors that multigrid must represent on every level.
     smooth_modes: Callable[[], np.ndarray] | None = None
-    stages: Stages | None = None  # with them, the block size and the modes are those of one stage
+    stages: Stages = field(default_factory=Stages)  # the parts, the block size and the modes are those of one stage
 
 
 @dataclass(frozen=True)
@@ -136,7 +107,6 @@ class Needs:
     """Which derivatives a solve will ask for, so that they are prepared before it starts."""
 
     assembled: bool = True
-    jacobian_entries: bool = False
     curvature_rows: bool = False
 
 
@@ -222,17 +192,23 @@ class Linearization(ABC):
 
 
 class StateLinearization(Linearization):
-    """The derivatives of a problem with a state and a control.
+    """The derivatives of a problem with a state and a control. The blocks of J exist stage by stage only.
 
     Attributes:
-        state_jacobian: J_u.
-        state_version: Equal between linearizations with the same J_u, and larger for a later one.
+        diagonal: The derivative of each stage's equations in its own state.
+        below: That in the state before, from stage 1 on.
+        acting: That in its own controls.
+        acting_later: That in the controls of the stage before, from stage 1 on.
+        acting_first: A further term of `acting` in stage 0, where `Series.previous` is the stage's own entry.
         limit_gradients: After `move_to`, this rank's columns of ∇h, with a row for each limit.
         dense_energy: After `move_to`, |x|ᵀ|Q||x| for the part Q of ∇²f that has low rank and is in no sparse block.
     """
 
-    state_jacobian: PETSc.Mat
-    state_version: int
+    diagonal: StageMatrices
+    below: StageMatrices | None
+    acting: StageMatrices | None
+    acting_later: StageMatrices | None
+    acting_first: StageMatrices | None
     limit_gradients: np.ndarray
     dense_energy = 0.0
 
@@ -251,8 +227,20 @@ class StateLinearization(Linearization):
         """Return the control block of ∇²f, or None where it vanishes."""
 
     @abstractmethod
-    def control_block(self) -> PETSc.Mat:
-        """Return J_z, whose pattern never changes."""
+    def march(self, x: PETSc.Vec, must_stop: Callable[[], bool]) -> bool:
+        """Solve the PDE for the states of x, one stage after another, and tell whether that was not interrupted.
+
+        Raises:
+            InputError: If a stage cannot be solved. The message names it.
+        """
+
+    @abstractmethod
+    def state_row_sizes(self) -> np.ndarray:
+        """Return the row sums of the absolute values in `diagonal`."""
+
+    @abstractmethod
+    def control_squares(self, weights: np.ndarray) -> np.ndarray:
+        """Return the diagonal of J_zᵀ diag(weights) J_z."""
 
     @abstractmethod
     def state_curvature(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Agreement between ranks: fused reductions, and errors that reach every rank."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import SupportsFloat
 
 import numpy as np
@@ -74,3 +74,18 @@ def describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return error.strerror
     return f"{type(error).__name__}: {error}"
+
+
+def free_communicators(comm: MPI.Intracomm, most: int) -> int:
+    """Return how many more communicators MPI can create on every rank, up to a number. Collective.
+
+    MPICH has some two thousand in all, and no call tells how many are left.
+    """
+    taken = [MPI.COMM_SELF.Dup()]
+    taken[0].Set_errhandler(MPI.ERRORS_RETURN)
+    with suppress(MPI.Exception):
+        while len(taken) < most:
+            taken.append(taken[0].Dup())
+    for each in taken:
+        each.Free()
+    return comm.allreduce(len(taken), MPI.MIN)

@@ -1,18 +1,54 @@
-"""The protocol of a problem in stages: time steps, or experiments.
+"""A problem with a state has N ≥ 1 stages: time steps or experiments. A steady problem is one stage.
 
 The local x holds the states of every stage, then the controls that each stage has for itself, and then those that
-all share. J_u is block bidiagonal, or block diagonal.
+all share. A single stage has all controls for itself. J_u is block bidiagonal, or block diagonal.
 """
 
-from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.model import StateLinearization
+
+@dataclass
+class Allowance:
+    """The bytes that a rank may still spend on what it could also compute again. They are the same on all ranks."""
+
+    left: float = 0.0
+
+    def take(self, needed: float) -> bool:
+        """Spend so many bytes, if they are left."""
+        fits = needed <= self.left
+        self.left -= needed * fits
+        return fits
+
+
+@dataclass(frozen=True)
+class Stages:
+    """How x splits into stages."""
+
+    count: int = 1
+    shared: int = 0  # controls on this rank
+    name: Callable[[int], str] = str  # of a stage, for a message
+    allowance: Allowance = field(default_factory=Allowance)  # for the matrices and factors that differ between stages
+    chained: bool = False  # the control block of ∇²f couples each stage to the one before
+
+    def rows(self, states: np.ndarray) -> np.ndarray:
+        """View values on the states with a row for each stage."""
+        return states.reshape(self.count, states.size // self.count)
+
+    def own_rows(self, controls: np.ndarray) -> np.ndarray:
+        """View values on the controls with a row for each stage, without the shared ones."""
+        return self.rows(controls[: controls.size - self.shared])
+
+    def blame[E: Exception](self, error: E, stage: int) -> E:
+        """Name one of several stages in the message of an error."""
+        if self.count > 1:
+            error.args = (f"in {self.name(stage)}, {error}",)
+        return error
 
 
 class StageMatrices(Protocol):
@@ -23,49 +59,15 @@ class StageMatrices(Protocol):
         """For each stage, a number that is equal only between equal matrices, at this point or another."""
 
     def at(self, stage: int) -> PETSc.Mat:
-        """Return the matrix of a stage, which the next call may overwrite."""
+        """Return the matrix of a stage, which the next call may overwrite. Its pattern never changes."""
 
 
-class StagedLinearization(StateLinearization):
-    """Derivatives that exist stage by stage only. There is no `state_jacobian`.
-
-    Attributes:
-        diagonal: The derivative of each stage's equations in its own state.
-        below: That in the state before, from stage 1 on.
-        acting: That in its own controls.
-        acting_later: That in the controls of the stage before, from stage 1 on.
-        acting_first: A further term of `acting` in stage 0, where `Series.previous` is the stage's own entry.
-    """
-
-    diagonal: StageMatrices
-    below: StageMatrices | None
-    acting: StageMatrices | None
-    acting_later: StageMatrices | None
-    acting_first: StageMatrices | None
-
-    @abstractmethod
-    def state_row_sizes(self) -> np.ndarray:
-        """Return the row sums of the absolute values in `diagonal`."""
-
-    @abstractmethod
-    def control_squares(self, weights: np.ndarray) -> np.ndarray:
-        """Return the diagonal of J_zᵀ diag(weights) J_z."""
-
-    @abstractmethod
-    def march(self, x: PETSc.Vec, must_stop: Callable[[], bool]) -> bool:
-        """Solve the PDE for the states of x, one stage after another, and tell whether that was not interrupted.
-
-        Raises:
-            InputError: If a stage cannot be solved. The message names it.
-        """
-
-    def control_block(self) -> PETSc.Mat:
-        raise TypeError("the J_z of a problem in stages is never assembled")
-
-
-def labels_of(comm: MPI.Intracomm, keys: Iterable[Hashable]) -> np.ndarray:
-    """Number the stages from 0, alike where their keys are equal on every rank. Collective."""
-    local = numbered(keys)
+def labels_of(comm: MPI.Intracomm, *tables: Iterable[np.ndarray]) -> np.ndarray:
+    """Number the stages from 0, alike where their rows in some tables are equal on every rank. Collective."""
+    rows = list(zip(*tables, strict=True))
+    if len(rows) == 1:
+        return np.zeros(1, dtype=int)
+    local = numbered(tuple(part.tobytes() for part in row) for row in rows)
     return local if comm.size == 1 else numbered(zip(*comm.allgather(local.tolist()), strict=True))
 
 

@@ -5,28 +5,28 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
-from pdeopt_fletcher.core.errors import EvaluationError, InputError
-from pdeopt_fletcher.core.model import CONSTRAINTS, Counts
+from pdeopt_fletcher.core.model import Counts
+from pdeopt_fletcher.core.stages import Allowance
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.fem.assembly.dofs import Numbering, number_states, set_conditions
-from pdeopt_fletcher.fem.assembly.forms import Forms
-from pdeopt_fletcher.fem.assembly.matrices import Assembler
-from pdeopt_fletcher.fem.assembly.unknowns import Unknowns
-from pdeopt_fletcher.fem.discrete.modes import state_structure
-from pdeopt_fletcher.fem.newton import DampedNewton
-from pdeopt_fletcher.fem.stages.forward import solve_stages
-from pdeopt_fletcher.fem.stages.schedule import Plan, own_initial
-from pdeopt_fletcher.fem.stages.series import Series
+from pdeopt_fletcher.fem.discrete.affine import AffineTerms
+from pdeopt_fletcher.fem.discrete.forms import Forms
+from pdeopt_fletcher.fem.discrete.layout import Group, Layout
+from pdeopt_fletcher.fem.discrete.marching import March
+from pdeopt_fletcher.fem.discrete.matrices import Matrices
+from pdeopt_fletcher.fem.discrete.modes import plain_structure
+from pdeopt_fletcher.fem.discrete.stage import Stage
+from pdeopt_fletcher.fem.memory import require_room
 from pdeopt_fletcher.fem.statement import validation
+from pdeopt_fletcher.fem.statement.arguments import Earlier, Plan, listed, own_initial
 from pdeopt_fletcher.fem.statement.residual import Residual, read_residual
-from pdeopt_fletcher.fem.statement.statement import listed, read_form
-from pdeopt_fletcher.linalg.state.solver import StateSolver
+from pdeopt_fletcher.fem.statement.rewriting import terminals
+from pdeopt_fletcher.fem.statement.schedule import Schedule
+from pdeopt_fletcher.fem.statement.series import Series
+from pdeopt_fletcher.fem.statement.statement import read_form
 
 
 def boundary_dofs(space: fem.FunctionSpace) -> np.ndarray:
@@ -42,8 +42,8 @@ def solve_state(
     state: fem.Function | Sequence[fem.Function],
     bcs: fem.DirichletBC | Sequence[fem.DirichletBC] | None = (),
     data: Series | Sequence[Series] | None = None,
-    previous: fem.Function | Sequence[fem.Function | None] | None = None,
-    initial: fem.Function | Sequence[fem.Function | None] | None = None,
+    previous: Earlier = None,
+    initial: Earlier = None,
     times: ArrayLike | None = None,
     time: fem.Constant | None = None,
     step: fem.Constant | None = None,
@@ -70,42 +70,33 @@ def solve_state(
     validation.require_real_scalars()
     states = listed(state)
     validation.check_states(states)
-    conditions = validation.sort_conditions(listed(bcs), states)
     has_clock = any(each is not None for each in (previous, initial, times, time, step))
-    if not (has_clock or listed(data)):
-        _solve_steady(residual, states, conditions)
-        return None
-    plan = Plan(listed(data), has_clock, times, time, step, previous, own_initial(previous, initial))
-    trajectory = solve_stages(residual, states, conditions, plan)
-    return trajectory if isinstance(state, Sequence) else [functions[0] for functions in trajectory]
-
-
-def _solve_steady(residual: Residual, states: list[fem.Function], conditions: list[list[fem.DirichletBC]]) -> None:
-    equations = read_residual(residual, states, partial(read_form, fields=states, stand_ins={}))
-    forms = Forms(ufl.Form([]), equations, states, [])
-    comm, numbering = forms.comm, number_states(states, conditions)
-    set_conditions(states, conditions)
-    with Workspace(comm) as workspace:
-        workspace.define(CONSTRAINTS, numbering.size)
-        u = workspace.vector(CONSTRAINTS)
-        assembler = Assembler(workspace, Unknowns(numbering, Numbering(comm, [], [])), same_data=False)
-        jacobian = assembler.create(forms.state_jacobian)
-        solver = StateSolver(workspace, state_structure(forms, numbering), Counts(), "auto", "forward_")
-
-        def residual_at(at: PETSc.Vec, out: PETSc.Vec) -> None:
-            numbering.load(at.array_r, states)
-            numbering.assemble(forms.residual, out.array)
-
-        def set_up(at: PETSc.Vec) -> None:
-            numbering.load(at.array_r, states)
-            assembler.fill(jacobian, forms.state_jacobian)
-            solver.set_up(jacobian, 0)
-
-        u.array[:] = numbering.read(states)
-        try:
-            solved = DampedNewton(workspace, solver).solve(u, residual_at, set_up)
-        except EvaluationError as error:
-            raise InputError(f"cannot solve for the state: {error}") from None
-        numbering.load(u.array_r, states)
-    if not solved:
-        raise InputError("Newton's method finds no solution of the PDE from this start")
+    steady, clock = (
+        not (has_clock or listed(data)),
+        (times, time, step, listed(previous), listed(own_initial(previous, initial))),
+    )
+    schedule = Schedule(Plan(listed(data), steady, has_clock, *clock), states, listed(bcs))
+    layout = Layout(schedule)
+    equations = read_residual(residual, states, partial(read_form, fields=layout.fields, stand_ins={}))
+    used = [leaf for form in equations for leaf in terminals(form)] + [bc.g for bc in listed(bcs)]
+    schedule.refuse_unlisted(used, [])
+    if not steady:
+        require_room(layout.comm, 32 * layout.size, f"the states of {schedule.count:,} stages")
+    stage, x = Stage(schedule, layout, Forms(layout, equations)), np.empty(layout.size)
+    for k, each in enumerate(states):
+        layout.part(x, k)[:] = schedule.initial.get(k, each).x.array[layout.kept[k]]
+    schedule.read(layout.fixed_dofs())
+    try:
+        with Workspace(layout.comm) as workspace:
+            matrices, structure = (
+                Matrices(workspace, stage, Allowance()),
+                plain_structure(layout.numberings[Group.STATES]),
+            )
+            March(matrices, AffineTerms(matrices), structure, Counts(), "forward_").solve(x, lambda: False)
+        load, trajectory = stage.loader(x), []
+        for n in stage.every:
+            load(n)
+            trajectory.append([each.copy() for each in states] if isinstance(state, Sequence) else states[0].copy())
+    finally:
+        schedule.unload()
+    return None if steady else trajectory

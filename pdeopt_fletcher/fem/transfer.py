@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import cast
 
 import numpy as np
 from dolfinx import fem, la
@@ -13,9 +12,8 @@ from mpi4py import MPI
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere, maxima
 from pdeopt_fletcher.fem.assembly.dofs import real_values
-from pdeopt_fletcher.fem.control_problem import ControlProblem
-from pdeopt_fletcher.fem.stages.problems import StagedProblem, TransientProblem
-from pdeopt_fletcher.fem.statement.statement import Control, listed
+from pdeopt_fletcher.fem.problems import ControlProblem, StagedProblem, TransientProblem
+from pdeopt_fletcher.fem.statement.arguments import Control
 
 _PADDING = 1e-5  # of a cell's size, for points on the boundary whose coordinates were rounded
 
@@ -31,11 +29,8 @@ def take_start(problem: object, start: object) -> None:
         raise InputError("start must live on the same ranks as the problem")
     transfer = _Transfer()
     new: list[tuple[Control, np.ndarray]] = []
-    roles = [("state", problem.state, start.state), ("control", problem.controls, start.controls)]
-    for role, own, given in (
-        problem.starts_from(cast(StagedProblem, start)) if isinstance(problem, StagedProblem) else roles
-    ):
-        targets, sources = listed(own), listed(given)
+    pairs = [(problem.values_in(n), start.values_in(m)) for n, m in enumerate(_nearest_stages(problem, start))]
+    for role, targets, sources in (each for pair in pairs for each in zip(("state", "control"), *pair, strict=True)):
         if len(targets) != len(sources):
             raise InputError(f"start has {len(sources)} {role}(s), and the problem {len(targets)}")
         for index, (target, source) in enumerate(zip(targets, sources, strict=True)):
@@ -48,6 +43,19 @@ def take_start(problem: object, start: object) -> None:
             target.value = values.reshape(target.ufl_shape)
         else:
             target.x.array[:] = np.resize(values, target.x.array.size)
+
+
+def _nearest_stages(problem: ControlProblem, start: ControlProblem) -> list[int]:
+    """Return for each stage of a problem the nearest one of another. Collective."""
+    if not isinstance(problem, StagedProblem):
+        return [0]
+    own, given = (each.current().statement.schedule for each in (problem, start))
+    if own.times is None or given.times is None:
+        if own.count != given.count:
+            raise InputError(f"start has {given.count} experiments, and the problem {own.count}")
+        return list(range(own.count))
+    middles = (own.times[:-1] + own.times[1:]) / 2
+    return np.clip(np.searchsorted(given.times, middles) - 1, 0, given.count - 1).tolist()
 
 
 class _Transfer:

@@ -7,31 +7,18 @@ import numpy as np
 from pdeopt_fletcher.core.model import StateLinearization, Structure
 from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.linalg.entries import Entries, absolute_row_sums
+from pdeopt_fletcher.linalg.entries import absolute_row_sums
 
 STAND_IN = 1e-6  # of the curvature that the state gives a control, where the objective gives it none
 
 
 class Curvatures:
-    """What the curvatures of all points share. Its methods are collective."""
+    """What the curvatures of all points share."""
 
     def __init__(self, workspace: Workspace, structure: Structure) -> None:
         assert structure.state is not None
         self.comm, self.structure, self.state = workspace.comm, structure, structure.state
         self.constants: dict[str, np.ndarray] = {}
-        self._workspace = workspace
-        self._entries: Entries | None = None
-
-    def entries(self, derivatives: StateLinearization) -> Entries:
-        """Return the pattern of J_z."""
-        self._entries = self._entries or Entries(self._workspace, derivatives.control_block())
-        return self._entries
-
-    def forget_entries(self) -> None:
-        """Free that pattern, which takes as much memory as J_z, until it is asked for again."""
-        if self._entries:
-            self._entries.destroy()
-        self._entries = None
 
 
 class Curvature:
@@ -65,13 +52,8 @@ class Curvature:
 
     @cached_property
     def row_sizes(self) -> np.ndarray:
-        """The row sums of |J_u|."""
-        return absolute_row_sums(self._derivatives.state_jacobian)
-
-    def _control_squares(self, weights: np.ndarray) -> np.ndarray:
-        """Return the diagonal of J_zᵀ diag(weights) J_z."""
-        entries, values = self._shared.entries(self._derivatives), self._derivatives.control_block().getValuesCSR()[2]
-        return entries.column_sums(values**2 * entries.of_rows(weights))
+        """The row sums of |J_u|, in its diagonal blocks."""
+        return self._derivatives.state_row_sizes()
 
     @cached_property
     def induced(self) -> np.ndarray:
@@ -83,7 +65,7 @@ class Curvature:
         weights = shared.structure.weights
         total, volume = sums(shared.comm, self.states.sum(), weights[:m].sum())
         response = np.divide(weights[:m], self.row_sizes**2, out=np.zeros(m), where=self.row_sizes > 0)
-        density = self._control_squares(response) / weights[m:]
+        density = self._derivatives.control_squares(response) / weights[m:]
         acting = density > 0
         logarithms, count = sums(shared.comm, np.log(density[acting]).sum(), acting.sum())
         density[~acting] = np.exp(logarithms / count) if count else 1.0

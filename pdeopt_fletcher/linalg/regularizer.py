@@ -10,6 +10,7 @@ from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONTROLS, Counts, StateStructure
 from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.profiling import CONTROL_SOLVE
+from pdeopt_fletcher.core.thresholds import THRESHOLDS
 from pdeopt_fletcher.core.workspace import Workspace, noise, petsc_options
 from pdeopt_fletcher.linalg.entries import matrix_sum
 from pdeopt_fletcher.linalg.state.solver import StateSolver
@@ -20,7 +21,6 @@ _MASS_LIKE_CONDITION = 150.0
 _CHEBYSHEV_ERROR = 0.01
 # The factors of a norm across stages fill in as in one more dimension. Incomplete ones are exact along the stages.
 _CHAINED = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
-_CHAINED_FROM = 10_000  # controls
 _SHARING = PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN
 
 
@@ -44,7 +44,7 @@ class Regularizer:
         bounded: bool,
         chained: bool = False,
     ) -> None:
-        self._options = _CHAINED if chained and workspace.sizes(CONTROLS)[1] >= _CHAINED_FROM else {}
+        self._options = _CHAINED if chained and workspace.sizes(CONTROLS)[1] >= THRESHOLDS.incomplete_factors else {}
         self._workspace, self._dimension, self.genuine = workspace, dimension, False
         self._singular: bool | None = None
         self._free: np.ndarray | None = None
@@ -200,7 +200,7 @@ class Regularizer:
         if not self._is_mass:
             try:
                 with petsc_options(self._options, prefix=PREFIX):
-                    self._solver.set_up(self._restricted, 0)
+                    self._solver.set_up(self._restricted)
             except EvaluationError:
                 self._is_diagonal, self.genuine = True, False
 

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from dolfinx.graph import adjacencylist
 from dolfinx.mesh import GhostMode, create_cell_partitioner
 from mpi4py import MPI
+
+from pdeopt_fletcher.private import destinations
 
 # Below this many cells a rank, a graph partitioner gains nothing and may fail on empty parts.
 _FEW_CELLS = 16
@@ -18,7 +19,7 @@ def _destinations(owners: np.ndarray, cells: np.ndarray, ranks: np.ndarray, size
     cells, ranks = np.divmod(np.unique(cells[ghost].astype(np.int64) * size + ranks[ghost]), size)
     offsets = np.concatenate([[0], np.cumsum(1 + np.bincount(cells, minlength=len(owners)))])
     links = np.insert(owners, cells + 1, ranks)
-    return adjacencylist(links.astype(np.int32), offsets.astype(np.int32))._cpp_object
+    return destinations(links, offsets)
 
 
 def block_partitioner(side: int, dim: int, vertices_a_cell: int) -> Callable[..., Any]:

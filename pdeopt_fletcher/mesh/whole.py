@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import basix
 import numpy as np
-from dolfinx.cpp.io import perm_gmsh, perm_vtk
 from dolfinx.mesh import CellType
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.mesh.labels import UNTAGGED, Legend, label_entities
 from pdeopt_fletcher.mesh.shapes import Shape
 from pdeopt_fletcher.mesh.source import Block, Group, Source
+from pdeopt_fletcher.private import gmsh_node_order, vtk_node_order
 
 # Relative to the size of the mesh, a coordinate below this is round-off from the CAD kernel.
 _FLAT = 1e-12
@@ -170,7 +170,7 @@ def check_source(source: Source) -> WholeMesh:
     """Pick out the cells, merge repeated ones, and label cells and facets."""
     blocks = _cell_blocks(source)
     shape, size = blocks[0].shape, blocks[0].nodes.shape[1]
-    permutation = {"gmsh": perm_gmsh, "vtk": perm_vtk}[source.ordering](CellType[shape.name], size)
+    permutation = {"gmsh": gmsh_node_order, "vtk": vtk_node_order}[source.ordering](CellType[shape.name], size)
     rows = np.concatenate([block.nodes for block in blocks])[:, permutation]
 
     # MSH 2.2 repeats a cell for each of its groups, and XDMF for each set of tags.

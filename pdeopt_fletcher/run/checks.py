@@ -23,9 +23,8 @@ from pdeopt_fletcher.core.model import (
 from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
 from pdeopt_fletcher.core.taylor import PASSING_ORDER, Function, taylor_order
 from pdeopt_fletcher.core.workspace import Workspace, noise
-from pdeopt_fletcher.linalg.feedback.loop import Loops
+from pdeopt_fletcher.linalg.feedback.loop import Loop, Loops
 from pdeopt_fletcher.linalg.state.failures import SingularError
-from pdeopt_fletcher.run.parts import create_loops
 from pdeopt_fletcher.run.protocol import UserProblem
 
 _ADJOINT_TOLERANCE = 1e-7  # loose enough for Hessians taken by differences
@@ -91,7 +90,7 @@ class _Tester:
         define_layouts(workspace, structure)
         counts = Counts()
         self._here, self._moved = problem.linearizations(workspace, counts, Needs(), 2)
-        self._loops = structure.state and create_loops(workspace, structure, counts, "auto")
+        self._loops = structure.state and Loops(workspace, structure, counts, "auto")
         self._x, self._shifted, self._s, self._other, self._out = workspace.vectors(VARIABLES, 5)
         self._y, self._c = workspace.vectors(CONSTRAINTS, 2)
         self._y.array[:] = 1 + noise(self._y, 1)
@@ -173,7 +172,7 @@ class _Tester:
     def _state_jacobian_test(self, loops: Loops) -> Check:
         name = "state Jacobian"
         try:
-            loops.loop(cast(StateLinearization, self._here)).solver  # noqa: B018  (sets it up)
+            Loop(loops, cast(StateLinearization, self._here)).solver  # noqa: B018  (sets it up)
         except SingularError:
             remark = "singular at the start, so the PDE alone does not fix the state: is a boundary condition missing?"
             return Check(name, True, remark)

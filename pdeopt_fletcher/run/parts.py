@@ -9,23 +9,13 @@ from pdeopt_fletcher.linalg.augmented.krylov import AugmentedSolver, FlexibleSol
 from pdeopt_fletcher.linalg.feedback.loop import Loop, Loops
 from pdeopt_fletcher.linalg.feedback.metric import LoopMetric
 from pdeopt_fletcher.linalg.metric import InverseMetric, Metric
-from pdeopt_fletcher.linalg.stages.loop import StagedLoops
 from pdeopt_fletcher.penalty.point import Penalty, PenaltyPoint
 from pdeopt_fletcher.run.options import Options
 
 
 def needs_of(options: Options) -> Needs:
     """Return the derivatives that completed options call for."""
-    return Needs(options.operators == "assembled", options.augmented == "direct", options.hessian == "b1")
-
-
-def create_loops(
-    workspace: Workspace, structure: Structure, counts: Counts, choice: str, *, lags: bool = False
-) -> Loops:
-    """Return what the loops of a problem with a state share. Collective."""
-    if structure.state and structure.state.stages:
-        return StagedLoops(workspace, structure, counts, choice)
-    return Loops(workspace, structure, counts, choice, lags=lags)
+    return Needs(options.operators == "assembled", options.hessian == "b1")
 
 
 def create_points(
@@ -46,7 +36,7 @@ def create_points(
     if structure.state:
         # The full step solves with P far more often than it factorises.
         lags = options.step == "split" and not options.paper
-        loops = create_loops(workspace, structure, counts, options.state_solver, lags=lags)
+        loops = Loops(workspace, structure, counts, options.state_solver, lags=lags)
         loops.tolerance = options.eta / 100
         if not options.paper or options.step == "split":
             guess = "adjoint"
@@ -77,7 +67,7 @@ def create_points(
 
     points = []
     for derivatives in problem.linearizations(workspace, counts, needs_of(options), copies):
-        loop = loops.loop(derivatives) if loops else None
+        loop = Loop(loops, derivatives) if loops else None
         # A factorisation of the full system needs no P, and so no metric that suits P.
         own_metric = LoopMetric(metric, loop) if loop and options.augmented != "direct" else metric
         solver = augmented(derivatives, own_metric, loop)

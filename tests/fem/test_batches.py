@@ -6,6 +6,7 @@ from support import WORLD, assemble_problem, built_in, integrate, randomize, squ
 
 from pdeopt_fletcher import box_mesh, solve
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Counts, Needs, define_layouts
+from pdeopt_fletcher.core.thresholds import THRESHOLDS
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.fem.assembly import batches
 from pdeopt_fletcher.fem.assembly.compilation import compile_form
@@ -15,7 +16,8 @@ pytestmark = pytest.mark.ranks
 
 @pytest.fixture
 def batched(monkeypatch):
-    monkeypatch.setattr(batches, "BATCHED_FROM", 0)
+    monkeypatch.setattr(THRESHOLDS, "batches", 0)
+    monkeypatch.setattr(THRESHOLDS, "affine_terms", 0)
     monkeypatch.setattr(batches, "_BATCH", 7)
 
 
@@ -46,9 +48,9 @@ def test_a_solve_in_batches_repeats_one_with_compiled_forms(request):
     request.getfixturevalue("batched")
     problem = built_in("poisson-boltzmann", cells=8, grading=2.0)
     result = solve(problem)
-    (block,) = problem.discretization.forms.state_jacobian.blocks
-    assert block.batched
-    assert block.rest_is_constant
+    block = problem.discretization.forms.jacobian[0]
+    assert block.base
+    assert [(bool(each.fastest.batched), each.fastest.compiled) for each in block.pieces.values()] == [(True, [])]
     assert result.counts == plain.counts
     assert [row.objective for row in result.history] == pytest.approx([row.objective for row in plain.history], 1e-9)
 
@@ -60,7 +62,8 @@ def semilinear(p, kind):
         "edge and source": (p.u - p.z) * p.v * ufl.ds - x[0] * p.z * p.v * ufl.dx,
         "reaction": p.z * p.u * p.v * ufl.dx,
         "varying on the edge": p.z**2 * p.v * ufl.ds,
-        "split otherwise in J_u": ((p.u + x[0]) / p.alpha - p.z) * p.v * ufl.dx,
+        "quotient": ((p.u + x[0]) / p.alpha - p.z) * p.v * ufl.dx,
+        "convection": (p.u * p.u.dx(0) - p.z) * p.v * ufl.dx,
     }
     return cubic + terms[kind]
 
@@ -71,8 +74,9 @@ def semilinear(p, kind):
         ("source", True),
         ("edge and source", True),
         ("reaction", True),
-        ("varying on the edge", False),
-        ("split otherwise in J_u", False),
+        ("varying on the edge", True),
+        ("quotient", True),
+        ("convection", False),
     ],
 )
 def test_affine_terms_from_matrices_are_those_of_the_forms_in_every_solve(batched, kind, has_parts):
@@ -90,11 +94,10 @@ def test_affine_terms_from_matrices_are_those_of_the_forms_in_every_solve(batche
             problem.constraints_at(x, c)
             derivatives.move_to(x)
             assert problem.objective_at(x) == pytest.approx(integrate(problem.objective), rel=1e-12)
-            forms, unknowns = problem.discretization.forms, problem.discretization.unknowns
-            assert (forms.residual_parts is not None, forms.affine_gradient) == (has_parts, True)
-            residual, gradient = np.empty(c.getLocalSize()), np.empty(x.getLocalSize())
-            unknowns.states.assemble(forms.residual, residual)
-            unknowns.assemble(forms.gradient, gradient)
+            forms = problem.discretization.forms
+            assert (bool(forms.affine), forms.has_affine_gradient(*forms.terms)) == (has_parts, True)
+            plain = problem.plain_conditions(x.array_r, np.zeros(c.getLocalSize()), np.empty(0))
+            residual, gradient = plain.residual, plain.gradient
             np.testing.assert_allclose(c.array_r, residual, rtol=1e-10, atol=1e-13)
             np.testing.assert_allclose(derivatives.gradient.array_r, gradient, rtol=1e-10, atol=1e-15)
         level.value, p.alpha.value = -2, 0.1

@@ -8,7 +8,11 @@ from support import WORLD, assemble_problem, square
 
 from pdeopt_fletcher import InputError, PointObservations, box_mesh, check_derivatives, solve
 from pdeopt_fletcher.core.parallel import sums
-from pdeopt_fletcher.fem.observations import PointMisfit
+from pdeopt_fletcher.fem.discrete.layout import Layout
+from pdeopt_fletcher.fem.discrete.sensors import Misfit
+from pdeopt_fletcher.fem.discrete.stage import Stage
+from pdeopt_fletcher.fem.statement.arguments import Plan
+from pdeopt_fletcher.fem.statement.schedule import Schedule
 
 pytestmark = pytest.mark.ranks
 
@@ -17,8 +21,16 @@ POINTS = np.vstack([np.indices((9, 9)).reshape(2, -1).T / 8, np.random.default_r
 
 
 def misfit(function, *arguments, **keywords):
-    value = PointMisfit(PointObservations(*arguments, **keywords), function).value()
-    return sums(function.function_space.mesh.comm, value)[0]
+    """Return the misfit of a Function, or with `row_sums` the total of those of its Hessian."""
+    row_sums, schedule = keywords.pop("row_sums", False), Schedule(Plan(steady=True), [function], [])
+    layout = Layout(schedule)
+    schedule.read(layout.fixed_dofs())
+    x = layout.with_ghosts(function.x.array[layout.kept[0]])
+    sensors = Misfit(PointObservations(*arguments, **keywords), function, Stage(schedule, layout, None))
+    sensors.read()
+    layout.load(x, 0, [function])
+    sensors.add_row_sums(tables := layout.blank())
+    return sums(layout.comm, tables[0].sum() if row_sums else sensors.value(x))[0]
 
 
 @pytest.mark.many_ranks
@@ -72,10 +84,8 @@ def test_bad_observations(points, values, words):
 
 
 def test_absolute_row_sums_of_linear_elements_add_up_to_the_weights():
-    state = square().u
-    misfit = PointMisfit(PointObservations([[0.3, 0.4], [0.5, 0.55]], [0, 0], weights=[2, 5]), state)
-    owned = misfit.absolute_row_sums()[: state.function_space.dofmap.index_map.size_local]
-    assert state.function_space.mesh.comm.allreduce(owned.sum()) == pytest.approx(7)
+    total = misfit(square().u, [[0.3, 0.4], [0.5, 0.55]], [0, 0], weights=[2, 5], row_sums=True)
+    assert total == pytest.approx(7)
 
 
 @pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])

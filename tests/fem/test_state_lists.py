@@ -20,6 +20,7 @@ from pdeopt_fletcher import (
     solve,
     solve_state,
 )
+from pdeopt_fletcher.fem.discrete.trajectory import write_multipliers
 
 pytestmark = pytest.mark.ranks
 
@@ -99,12 +100,15 @@ def test_state_bounds_are_one_pair_for_all_or_one_for_each():
 def test_each_component_has_a_constant_mode_and_a_velocity_rotates(name):
     problem = built_in(name, cells=3)
     structure = problem.structure()
-    modes, states = structure.state.smooth_modes(), problem.discretization.unknowns.states
+    modes, layout = structure.state.smooth_modes(), problem.discretization.layout
     assert len(modes) == 4
     constant = [WORLD.allreduce(int(not np.isin(mode, (0, 1)).all())) == 0 for mode in modes]
     assert (modes[constant].sum(axis=0) == 1).all()
-    (rotation,), functions = modes[np.logical_not(constant)], [fem.Function(space) for space in states.spaces]
-    states.load(rotation, functions)
+    (rotation,), functions = (
+        modes[np.logical_not(constant)],
+        [fem.Function(space) for space in layout.numberings[0].spaces],
+    )
+    write_multipliers(layout, rotation, [functions])
     velocity = functions[0].sub(0).collapse() if name == "stokes" else functions[0]
     x, values = velocity.function_space.tabulate_dof_coordinates()[:, :2], velocity.x.array.reshape(-1, 2)
     inside = (x * (1 - x) > 1e-9).all(axis=1)

@@ -11,6 +11,7 @@ from support import WORLD, assemble_problem, built_in, square
 
 from pdeopt_fletcher import solve
 from pdeopt_fletcher.core.model import CONSTRAINTS, Counts, StateStructure
+from pdeopt_fletcher.core.thresholds import THRESHOLDS
 from pdeopt_fletcher.core.workspace import Workspace, petsc_options
 from pdeopt_fletcher.linalg.state import costs, solver
 from pdeopt_fletcher.linalg.state.pairs import Pairing, fill
@@ -20,7 +21,8 @@ pytestmark = pytest.mark.ranks
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(solver, "_LARGE", 0)
+    monkeypatch.setattr(THRESHOLDS, "pairs", 0)
+    monkeypatch.setattr(THRESHOLDS, "kept_factors", 0)
     monkeypatch.setattr(costs.Costs, "solves_for_a_factorization", lambda *_: 15)
 
 
@@ -48,7 +50,7 @@ class System:
     def set_up(self, values):
         self.matrix.setValuesCSR(*self._mine(values))
         self.matrix.assemble()
-        self.solver.set_up(self.matrix, 0)
+        self.solver.set_up(self.matrix)
 
     def solve(self, b, tolerance=1e-10, *, transpose=False):
         self._b.array[:], self.solver.tolerance = b[self.rows], tolerance

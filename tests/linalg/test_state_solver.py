@@ -35,7 +35,7 @@ class Bench:
             columns = [column for column in (row - 1, row, row + 1) if 0 <= column < SIZE]
             self.matrix.setValues([row], columns, values[row, columns])
         self.matrix.assemble()
-        self.solver.set_up(self.matrix, 0)
+        self.solver.set_up(self.matrix)
         exact = np.cos(np.arange(SIZE))
         for apply, operator in ((self.solver.solve, values), (self.solver.solve_transpose, values.T)):
             self.b.array[:] = (operator @ exact)[self.rows]

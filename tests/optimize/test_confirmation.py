@@ -5,7 +5,7 @@ from support import assemble_problem, square
 from ufl import dx
 
 from pdeopt_fletcher import Constraint, Status, solve
-from pdeopt_fletcher.fem.assembly import batches
+from pdeopt_fletcher.core.thresholds import THRESHOLDS
 from pdeopt_fletcher.fem.discrete.affine import AffineTerms
 from pdeopt_fletcher.linalg.feedback.gain import Gain
 from pdeopt_fletcher.optimize.stopping import state
@@ -34,9 +34,9 @@ def wrong_k(patch):
 
 def frozen_term(patch):
     """The short cut keeps a part of the gradient that is out of date."""
-    patch.setattr(batches, "BATCHED_FROM", 0)
-    assemble = AffineTerms._gradient_at_zero.func
-    patch.setattr(AffineTerms, "_gradient_at_zero", property(lambda terms: 0.9 * assemble(terms)))
+    patch.setattr(THRESHOLDS, "affine_terms", 0)
+    assemble = AffineTerms._gradient_at_zero
+    patch.setattr(AffineTerms, "_gradient_at_zero", lambda *arguments: 0.9 * assemble(*arguments))
 
 
 def inflated_scale(patch, runs=1):

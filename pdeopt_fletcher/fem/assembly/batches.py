@@ -12,9 +12,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from pdeopt_fletcher.fem.assembly.integrands import Program, is_costly, separate
+from pdeopt_fletcher.core.thresholds import THRESHOLDS
+from pdeopt_fletcher.fem.assembly.integrands import Program, batched_and_rest, is_costly
 
-BATCHED_FROM = 30_000  # cells; on fewer, compiling the parts of a form takes longer than batches save
 _BATCH = 4096  # cells, whose arrays stay in the cache
 
 
@@ -22,15 +22,15 @@ class Cells:
     """The owned cells of a mesh, in batches.
 
     Attributes:
-        many: Whether the mesh is so large that faster assembly is worth more compilation.
+        suitable: Whether the mesh is large enough for batches, and has straight simplices.
     """
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, cells = mesh, mesh.topology.index_map(mesh.topology.dim)
         self.count = cells.size_local
         self.batches = [slice(first, min(first + _BATCH, self.count)) for first in range(0, self.count, _BATCH)]
-        self.many = cells.size_global >= BATCHED_FROM
-        self._suitable = self.many and mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        self.total: int = cells.size_global
+        self.suitable = self.total >= THRESHOLDS.batches and mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         self._nodes = self._scales = np.empty(0)
         self._dofs: dict[int, list[np.ndarray]] = {}
 
@@ -59,7 +59,8 @@ class Cells:
         integrands: dict[int, ufl.core.expr.Expr] = {}
         rest = []
         for term in form.integrals():
-            batched, other = separate(term.integrand(), self.mesh) if self._covers(term) else (ufl.zero(), None)
+            covered = self._covers(term)
+            batched, other = batched_and_rest(term.integrand(), self.mesh) if covered else (ufl.zero(), None)
             if isinstance(batched, ufl.classes.Zero):
                 rest.append(term)
                 continue
@@ -72,7 +73,7 @@ class Cells:
     def _covers(self, term: ufl.Integral) -> bool:
         everywhere = (term.integral_type(), term.subdomain_id()) == ("cell", "everywhere")
         usual_rule = set(term.metadata()) == {"quadrature_degree"}
-        return self._suitable and everywhere and usual_rule and term.ufl_domain() == self.mesh.ufl_domain()
+        return self.suitable and everywhere and usual_rule and term.ufl_domain() == self.mesh.ufl_domain()
 
 
 class CellPattern:

@@ -51,17 +51,13 @@ def merged(forms: Sequence[ufl.Form]) -> list[ufl.Form]:
     return sums
 
 
-def whole(forms: Sequence[ufl.Form]) -> list[ufl.Form]:
-    """Return the sum of some forms in as few parts as compile to the right values."""
-    return [part for form in merged(forms) for part in _one_point_rules_apart(form)]
-
-
-def _one_point_rules_apart(form: ufl.Form) -> list[ufl.Form]:
+def one_point_rules_apart(form: ufl.Form) -> list[ufl.Form]:
     """Split a form, as FFCx 0.11 lets the values of a one-point rule leak into the next rule of the same kernel."""
     groups: dict[str, list[ufl.Integral]] = {}
     for term in form.integrals():
         rule = term.metadata()
-        groups.setdefault(str(rule) if rule.get("quadrature_degree", 2) < 2 else "", []).append(term)
+        few = len(rule["quadrature_points"]) if "quadrature_points" in rule else rule.get("quadrature_degree", 2)
+        groups.setdefault(str(sorted(rule.items())) if few < 2 else "", []).append(term)
     return [share_tags(ufl.Form(terms)) for terms in groups.values()]
 
 

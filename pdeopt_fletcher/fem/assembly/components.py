@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from pdeopt_fletcher.fem.assembly.dofs import owned_size
+from pdeopt_fletcher.private import stored_part
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def value_entries(space: fem.FunctionSpace, path: Sequence[int]) -> list[int]:
     entries = list(range(math.prod(shape(element))))
     for index in path:
         if isinstance(element.pullback, ufl.pullback.SymmetricPullback):
-            stored = [element.pullback._symmetry[place] for place in np.ndindex(shape(element))]
+            stored = [stored_part(element.pullback, place) for place in np.ndindex(shape(element))]
             entries = [entry for entry, part in zip(entries, stored, strict=True) if part == index]
         else:
             sizes = [math.prod(shape(part)) for part in element.sub_elements]

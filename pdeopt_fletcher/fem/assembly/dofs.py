@@ -4,13 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from pdeopt_fletcher.core.parallel import sum_array
-from pdeopt_fletcher.fem.assembly.batches import BatchedTerm
-
-type VectorForm = Sequence[Sequence[fem.Form | BatchedTerm]]  # for each space, the terms of a linear form on it
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
@@ -19,69 +17,42 @@ def owned_size(space: fem.FunctionSpace) -> int:
 
 
 class Numbering:
-    """Numbers the kept dofs of some spaces: by rank, then by space. Collective.
+    """Numbers the kept dofs of some Functions: by rank, then by Function. Collective.
 
     Attributes:
         size: How many of them this rank owns.
-        first: The number of the first of those.
-        slices: Where each space lies in the local part of a vector.
-        global_indices: For each space, the number of every local dof, ghosts included; −1 if left out.
+        starts: The number of the first of those on each rank, and then the total.
+        slices: Where each Function lies in the local part of a vector.
+        global_indices: For each Function, the number of every local dof, ghosts included; −1 if left out.
     """
 
-    def __init__(self, comm: MPI.Intracomm, spaces: Sequence[fem.FunctionSpace], kept: Sequence[np.ndarray]) -> None:
-        self.spaces, self.kept = list(spaces), list(kept)
+    def __init__(self, comm: MPI.Intracomm, functions: Sequence[fem.Function], kept: Sequence[np.ndarray]) -> None:
+        self.spaces, self.kept = [function.function_space for function in functions], list(kept)
         ends = np.cumsum([0, *(dofs.size for dofs in kept)]).tolist()
         self.size: int = ends[-1]
         self.slices = [slice(ends[k], ends[k + 1]) for k in range(len(kept))]
-        sizes = comm.allgather(self.size)
-        self.global_size: int = sum(sizes)
-        self.buffers = [la.vector(space.dofmap.index_map, space.dofmap.index_map_bs) for space in spaces]
-        first = self.first = sum(sizes[: comm.rank])
-        self.scatter(np.arange(first + 1, first + self.size + 1, dtype=float), self.buffers)
-        self.global_indices = [buffer.array.astype(np.int64) - 1 for buffer in self.buffers]
-
-    def scatter(self, values: np.ndarray, targets: Sequence[la.Vector]) -> None:
-        """Write local values into the kept dofs, and update the ghosts. Collective."""
-        for target, dofs, part in zip(targets, self.kept, self.slices, strict=True):
-            target.array[dofs] = values[part]
-            target.scatter_forward()
-
-    def load(self, values: np.ndarray, functions: Sequence[fem.Function]) -> None:
-        """Write local values into one Function for each space. Collective."""
-        self.scatter(values, [function.x for function in functions])
-
-    def read(self, functions: Sequence[fem.Function]) -> np.ndarray:
-        """Return the kept dofs of one Function for each space."""
-        return np.concatenate([f.x.array[dofs] for f, dofs in zip(functions, self.kept, strict=True)])
-
-    def assemble(self, forms: VectorForm, out: np.ndarray) -> None:
-        """Assemble linear forms into the local part of a vector. `buffers` keeps all owned dofs. Collective."""
-        for index, (terms, buffer, part) in enumerate(zip(forms, self.buffers, self.slices, strict=True)):
-            buffer.array[:] = 0
-            for form in terms:
-                if isinstance(form, BatchedTerm):
-                    form.add_to_vector(buffer.array)
-                else:
-                    fem.assemble_vector(buffer.array, form)
-            out[part] = self.collect(index) if terms else 0
-
-    def collect(self, index: int) -> np.ndarray:
-        """Add the ghosts of one buffer to their owners, and return its kept dofs. Collective."""
-        self.buffers[index].scatter_reverse(la.InsertMode.add)
-        return self.buffers[index].array[self.kept[index]]
+        self.starts = np.cumsum([0, *comm.allgather(self.size)])
+        self.first, self.global_size = int(self.starts[comm.rank]), int(self.starts[-1])
+        self.global_indices = [
+            shared_indices(function, dofs, np.arange(self.first + part.start, self.first + part.stop))
+            for function, dofs, part in zip(functions, kept, self.slices, strict=True)
+        ]
 
 
-def number_states(states: Sequence[fem.Function], conditions: Sequence[Sequence[fem.DirichletBC]]) -> Numbering:
-    """Number the dofs that the conditions on each state leave free. Collective."""
-    spaces = [state.function_space for state in states]
-    return Numbering(spaces[0].mesh.comm, spaces, list(map(free_dofs, spaces, conditions)))
+def shared_indices(like: fem.Function, dofs: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Return an index for every local dof of a Function, given those of some owned dofs; −1 elsewhere. Collective."""
+    vector = like.copy().x
+    vector.array[:] = -1
+    vector.array[dofs] = indices
+    vector.scatter_forward()
+    return vector.array.astype(PETSc.IntType)
 
 
-def set_conditions(states: Sequence[fem.Function], conditions: Sequence[Sequence[fem.DirichletBC]]) -> None:
-    """Write the Dirichlet values into each state."""
-    for state, bcs in zip(states, conditions, strict=True):
-        for bc in bcs:
-            bc.set(state.x.array)
+def blank_like(function: fem.Function, name: str = "f") -> fem.Function:
+    """Return a zero Function in the same space. Unlike a new one, a copy takes none of MPI's communicators."""
+    blank = function.copy()
+    blank.x.array[:], blank.name = 0, name
+    return blank
 
 
 def free_dofs(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:

@@ -10,19 +10,17 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-import ffcx
-import ffcx.codegeneration.jit as ffcx_jit
 import ufl
 from dolfinx import jit
 from mpi4py import MPI
+
+from pdeopt_fletcher.private import module_name
 
 
 def cached_folder(form: ufl.Form, options: dict[str, Any], jit_options: dict[str, Any]) -> Path:
     """Return a `cache_dir` in which FFCx finds the form compiled, and compile it if there is none."""
     settings = jit.get_options(jit_options)
-    tag = ffcx_jit._compute_option_signature(ffcx.get_options(options))
-    tag += ffcx_jit._compilation_signature(settings["cffi_extra_compile_args"], settings["cffi_debug"])
-    module = "libffcx_forms_" + ffcx.naming.compute_signature([form], tag)
+    module = module_name(form, options, settings)
     root: Path = settings["cache_dir"]
     if (root / f"{module}.c.cached").exists() and _is_complete(root, module):
         return root  # compiled by DOLFINx itself

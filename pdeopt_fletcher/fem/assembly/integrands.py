@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
-type Expression = ufl.core.expr.Expr
+from pdeopt_fletcher.fem.statement.kinds import Expression, separate
 
 _ONE = np.float64(1)  # stands for a test or trial function, in which an integrand is linear
 
@@ -70,9 +70,8 @@ def _is_plain(space: fem.FunctionSpace, mesh: Mesh) -> bool:
     return lagrange and space.dofmap.index_map_bs == 1 and not space.element.needs_dof_transformations
 
 
-def separate(integrand: Expression, mesh: Mesh) -> tuple[Expression, Expression]:
+def batched_and_rest(integrand: Expression, mesh: Mesh) -> tuple[Expression, Expression]:
     """Write an integrand as the sum of what `Program` can evaluate and the rest. Either may be zero."""
-    zero = ufl.zero()
 
     @cache
     def pointwise(node: Expression) -> bool:
@@ -83,22 +82,7 @@ def separate(integrand: Expression, mesh: Mesh) -> tuple[Expression, Expression]
         number = isinstance(node, fem.Constant | classes.RealValue | classes.Zero)
         return number and not (node.ufl_shape or node.ufl_free_indices)
 
-    def parts(node: Expression) -> tuple[Expression, Expression]:
-        if pointwise(node):
-            return node, zero
-        if isinstance(node, classes.Conj):
-            return parts(node.ufl_operands[0])
-        if isinstance(node, classes.Sum):
-            (a, b), (c, d) = map(parts, node.ufl_operands)
-            return a + c, b + d
-        if isinstance(node, classes.Product):
-            for factor, other in (node.ufl_operands, node.ufl_operands[::-1]):
-                if pointwise(factor):
-                    a, b = parts(other)
-                    return factor * a, factor * b
-        return zero, node
-
-    return parts(integrand)
+    return separate(integrand, pointwise, pointwise)
 
 
 def is_costly(integrand: Expression) -> bool:

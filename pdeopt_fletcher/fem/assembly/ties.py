@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx import fem, la
 
 from pdeopt_fletcher.core.parallel import anywhere
-from pdeopt_fletcher.fem.assembly.dofs import owned_size
-from pdeopt_fletcher.fem.statement.rewriting import shares_values
+from pdeopt_fletcher.fem.assembly.dofs import blank_like, owned_size
+from pdeopt_fletcher.private import shares_values
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def tied_dofs(ties: Sequence[Tie], index: int, control: fem.Function) -> np.ndar
     """Mark the owned dofs of a control that some dof of a state takes, if any does. Collective."""
     if not (own := [tie for tie in ties if tie.control == index]):
         return None
-    marks = fem.Function(control.function_space).x
+    marks = blank_like(control).x
     for tie in own:
         marks.array[tie.sources] = 1
     marks.scatter_reverse(la.InsertMode.add)

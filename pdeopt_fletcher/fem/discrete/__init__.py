@@ -1,1 +1,1 @@
-"""The mathematics of a steady statement on its mesh."""
+"""The mathematics of a statement on its mesh, for N ≥ 1 stages."""

@@ -3,77 +3,62 @@
 from functools import cached_property
 
 import numpy as np
-from petsc4py import PETSc
 
-from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS
-from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.fem.assembly.forms import MatrixForm
-from pdeopt_fletcher.fem.assembly.matrices import Assembler
-from pdeopt_fletcher.fem.discrete.discretization import Discretization
+from pdeopt_fletcher.core.profiling import ASSEMBLY
+from pdeopt_fletcher.fem.discrete.matrices import Matrices
+from pdeopt_fletcher.fem.discrete.stage import Load
+from pdeopt_fletcher.fem.statement.functionals import Term
 
 
 class AffineTerms:
     """Lasts for one solve, in which the data stay as they are. Its methods are collective.
 
     The constant terms are assembled at x = 0, so that a start far from the solution leaves no round-off behind.
+
+    Attributes:
+        in_use: If not, everything comes from the forms.
     """
 
-    def __init__(self, problem: Discretization, workspace: Workspace, assembler: Assembler) -> None:
-        self._problem, self._forms, self._unknowns = problem, problem.forms, problem.unknowns
-        self._assembler, self._borrow = assembler, workspace.borrow
+    def __init__(self, matrices: Matrices) -> None:
+        self._matrices, self._stage, self._layout = matrices, matrices.stage, matrices.stage.layout
+        self._gradients: dict[Term, np.ndarray] = {}
         self.in_use = True
 
-    def residual(self, x: np.ndarray, out: np.ndarray) -> None:
-        """out = c(x), for forms with `residual_parts`. It may leave any values in the fields."""
-        forms, states, split = self._forms, self._unknowns.states, self._unknowns.split
-        parts = forms.residual_parts
-        assert parts is not None
-        offset, stiffness = self._residual_at_zero, self._assembler.constant_part(forms.state_jacobian)
-        # J_z speaks for the controls in the batched terms too.
-        self._problem.load(np.concatenate([x[:split], np.zeros(x.size - split)]) if parts.with_controls else x)
-        states.assemble(parts.batched, out)
-        out += offset
-        self._add_product(stiffness, x[:split], out, (CONSTRAINTS, CONSTRAINTS))
-        if parts.with_controls:
-            self._add_product(self._constant(forms.control_jacobian), x[split:], out, (CONSTRAINTS, CONTROLS))
-
-    def gradient(self, x: np.ndarray, out: np.ndarray) -> None:
-        """Write the gradient of the objective's form at the loaded point x."""
-        forms, split = self._forms, self._unknowns.split
-        if not (self.in_use and forms.affine_gradient):
-            self._unknowns.assemble(forms.gradient, out)
+    def residual(self, x: np.ndarray, load: Load, stages: range, out: np.ndarray) -> None:
+        """Set some stages of a vector to c at x, which `load` loads."""
+        stage, layout, forms = self._stage, self._layout, self._stage.forms
+        if not (self.in_use and forms.affine):
+            stage.equations(forms.residual, stages, load, out)
             return
-        out[:] = self._gradient_at_zero
-        for form, part, space in (
-            (forms.state_hessian, slice(split), CONSTRAINTS),
-            (forms.regularizer, slice(split, None), CONTROLS),
-        ):
-            if form.blocks:
-                self._add_product(self._constant(form), x[part], out[part], (space, space))
+        stage.equations(forms.rest, stages, load, out)
+        rows, table = slice(stages.start, stages.stop), layout.states(out)
+        table[rows] += layout.states(self._residual_at_zero)[rows]
+        with ASSEMBLY:
+            for block in forms.affine_jacobian:
+                self._matrices.fixed(block).add_product(layout.tables(x), [table], stages=stages)
+
+    def add_gradient(self, term: Term, x: np.ndarray, load: Load, out: np.ndarray) -> None:
+        """Add the gradient of a term at x, which `load` loads."""
+        stage, forms = self._stage, self._stage.forms
+        if not (self.in_use and forms.has_affine_gradient(term)):
+            stage.add(forms.gradient(term), term.stages, load, out)
+            return
+        out += self._gradient_at_zero(term)
+        source, target = self._layout.tables(x), self._layout.tables(out)
+        with ASSEMBLY:
+            for block in forms.hessians[term]:
+                for transpose in (False, True)[: 1 + block.mirrored]:
+                    self._matrices.fixed(block).add_product(source, target, transpose=transpose)
 
     @cached_property
     def _residual_at_zero(self) -> np.ndarray:
-        assert self._forms.residual_parts is not None
-        out = np.empty(self._unknowns.split)
-        self._problem.load(np.zeros(self._unknowns.size))
-        self._unknowns.states.assemble(self._forms.residual_parts.affine, out)
+        stage, out = self._stage, np.empty(self._layout.split)
+        stage.equations(stage.forms.affine, stage.every, stage.loader(np.zeros(self._layout.size)), out)
         return out
 
-    @cached_property
-    def _gradient_at_zero(self) -> np.ndarray:
-        loaded, out = self._unknowns.read(self._forms.fields), np.zeros(self._unknowns.size)
-        self._problem.load(out)
-        self._unknowns.assemble(self._forms.gradient, out)
-        self._problem.load(loaded)
-        return out
-
-    def _constant(self, form: MatrixForm) -> PETSc.Mat:
-        matrix = self._assembler.create(form)
-        self._assembler.fill(matrix, form)
-        return matrix
-
-    def _add_product(self, matrix: PETSc.Mat, values: np.ndarray, out: np.ndarray, spaces: tuple[str, str]) -> None:
-        with self._borrow(*spaces) as (image, vector):
-            vector.array[:] = values
-            matrix.mult(vector, image)
-            out += image.array_r
+    def _gradient_at_zero(self, term: Term) -> np.ndarray:
+        if term not in self._gradients:
+            stage, size = self._stage, self._layout.size
+            out = self._gradients[term] = np.zeros(size)
+            stage.add(stage.forms.gradient(term), term.stages, stage.loader(np.zeros(size)), out)
+        return self._gradients[term]

@@ -7,126 +7,152 @@ from dolfinx import fem
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere, maxima, shared_errors
-from pdeopt_fletcher.fem.assembly.dofs import owned_size
-from pdeopt_fletcher.fem.assembly.ties import Tie
-from pdeopt_fletcher.fem.assembly.unknowns import Unknowns
+from pdeopt_fletcher.fem.assembly.dofs import blank_like, owned_size
 from pdeopt_fletcher.fem.discrete.density import spread_out
+from pdeopt_fletcher.fem.discrete.layout import Layout
 from pdeopt_fletcher.fem.statement.bounds import Pair, check_order, dof_bounds
 from pdeopt_fletcher.fem.statement.statement import Statement
-from pdeopt_fletcher.fem.statement.validation import UNNAMED
 
 _ROUND_OFF = 1e-12  # by which a Dirichlet value may pass a bound, relative to the largest
+
+type _Sides = dict[int, np.ndarray]  # for each bounded field, upper bounds on minus its local dofs, and on them
 
 
 class Box:
     """The bounds as they stand now. Those on a tied dof of a state pass to its control. Collective.
 
     Args:
-        pairs: One for each field.
+        pairs: One for each state and control.
         statement: The problem.
-        unknowns: Its numbering.
+        layout: Its numbering.
+        with_data: Whether the schedule has been read. If not, the values at hand stand for all stages.
 
     Attributes:
         lower: On the local x, or None if no bound on x is finite.
         upper: Likewise.
     """
 
-    def __init__(self, pairs: Sequence[Pair], statement: Statement, unknowns: Unknowns) -> None:
-        self._statement, self._unknowns, self._comm = statement, unknowns, statement.comm
+    def __init__(self, pairs: Sequence[Pair], statement: Statement, layout: Layout, *, with_data: bool = True) -> None:
+        self._statement, self._layout, self._comm = statement, layout, statement.comm
         self.lower: np.ndarray | None = None
         self.upper: np.ndarray | None = None
-        # Both sides are kept as upper bounds: on −x and on x.
-        self._tables: dict[int, np.ndarray] = {}
-        for k, (pair, field) in enumerate(zip(pairs, statement.fields, strict=True)):
-            if all(side is None for side in pair):
-                continue
-            name, is_state = statement.field_name(k), k < len(statement.states)
-            lower, upper = dof_bounds(pair, field, name, [*statement.states, *statement.given.controls])
-            dofs = slice(owned_size(field.function_space)) if is_state else unknowns.kept[k]
-            with shared_errors(self._comm, f"bad bounds on {name}"):
-                check_order(lower[dofs], upper[dofs])
-            if anywhere(self._comm, np.isfinite(lower[dofs]).any() or np.isfinite(upper[dofs]).any()):
-                self._tables[k] = np.array([-lower, upper])
-        if not self._tables:
+        self._stages: list[_Sides] = []
+        if all(side is None for pair in pairs for side in pair):
             return
-        self._own = np.full((2, unknowns.size), np.inf)
-        for k, table in self._tables.items():
-            self._own[:, unknowns.slices[k]] = table[:, unknowns.kept[k]]
-        self._sides = self._own.copy()
-        self._ties = [tie for tie in unknowns.ties if tie.state in self._tables]
-        for tie in self._ties:
-            self._pass_on(tie)
+        self._stages = self._read_stages(pairs) if with_data else [self._read(pairs)] * layout.count
+        first = len(statement.states)
+        self._sides = self._tightest(range(len(pairs)))
+        own = self._tightest(range(first, len(pairs))) if statement.ties else self._sides
+        self._passed = self._sides < own
+        self._passed[:, : layout.split] = False
+        with shared_errors(self._comm, "the bounds of the stages on a shared control conflict"):
+            check_order(-own[0], own[1])
+        for tie in statement.ties:
+            state, control = statement.field_name(tie.state), statement.control_name(tie.control)
+            lower, upper = (layout.part(side, first + tie.control).ravel() for side in self._sides)
+            with shared_errors(self._comm, f"the bounds on {state} and on {control}, its Dirichlet value, conflict"):
+                check_order(-lower, upper)
         if anywhere(self._comm, np.isfinite(self._sides).any()):
             self.lower, self.upper = -self._sides[0], self._sides[1]
 
-    def check_fixed_values(self) -> None:
+    def _read_stages(self, pairs: Sequence[Pair]) -> list[_Sides]:
+        schedule, known = self._statement.schedule, {}
+        holders = [side for pair in pairs for side in pair if isinstance(side, fem.Function | fem.Constant)]
+        schedule.refuse_unlisted(holders, self._statement.given.controls)
+        labels = schedule.labels(holders)
+        for stage, label in enumerate(labels):
+            schedule.load(stage)
+            if label not in known:
+                known[label] = self._read(pairs)
+            self._check_fixed_values(known[label])
+        return [known[label] for label in labels]
+
+    def _read(self, pairs: Sequence[Pair]) -> _Sides:
+        statement, sides = self._statement, {}
+        for k, (pair, field) in enumerate(zip(pairs, statement.fields, strict=True)):
+            if all(side is None for side in pair):
+                continue
+            name, owned = statement.field_name(k), owned_size(field.function_space)
+            lower, upper = dof_bounds(pair, field, name, [*statement.states, *statement.given.controls])
+            dofs = slice(owned) if k < len(statement.states) else self._layout.kept[k]
+            with shared_errors(self._comm, f"bad bounds on {name}"):
+                check_order(lower[dofs], upper[dofs])
+            if anywhere(self._comm, np.isfinite(lower[dofs]).any() or np.isfinite(upper[dofs]).any()):
+                sides[k] = np.array([-lower, upper])
+                sides[k][:, owned:] = np.inf
+        return sides
+
+    def _tightest(self, fields: range) -> np.ndarray:
+        """Return the upper bounds on −x and on x that some fields give."""
+        layout, tightest = self._layout, np.full((2, self._layout.size), np.inf)
+        for side, out in enumerate(tightest):
+            tables = [table + np.inf for table in layout.blank()]
+            for stage, sides in enumerate(self._stages):
+                for k in (k for k in sides if k in fields):
+                    layout.add(tables, stage, k, sides[k][side], np.minimum)
+            layout.collect(tables, out, np.minimum)
+        return tightest
+
+    def _tied_dofs(self, state: int) -> np.ndarray:
+        return np.concatenate([np.empty(0, int), *(tie.dofs for tie in self._statement.ties if tie.state == state)])
+
+    def _check_fixed_values(self, sides: _Sides) -> None:
         """Refuse Dirichlet values outside the bounds. The states must hold those values."""
         for k, state in enumerate(self._statement.states):
-            if k not in self._tables:
+            if k not in sides:
                 continue
             fixed = np.ones(owned_size(state.function_space), dtype=bool)
-            for dofs in (self._unknowns.kept[k], *(tie.dofs for tie in self._ties if tie.state == k)):
-                fixed[dofs] = False
-            values, sides = state.x.array[: fixed.size][fixed], self._tables[k][:, : fixed.size][:, fixed]
+            fixed[self._layout.kept[k]] = fixed[self._tied_dofs(k)] = False
+            values, limits = state.x.array[: fixed.size][fixed], sides[k][:, : fixed.size][:, fixed]
             size = maxima(self._comm, np.abs(values).max(initial=0))[0]
             with shared_errors(self._comm):
-                for side, place in np.argwhere(np.array([-values, values]) > sides + _ROUND_OFF * size)[:1]:
+                for side, place in np.argwhere(np.array([-values, values]) > limits + _ROUND_OFF * size)[:1]:
                     where, sign = [("below its lower", -1), ("above its upper", 1)][side]
                     raise InputError(
                         f"a Dirichlet condition fixes {self._statement.field_name(k)} at {values[place]:g}, {where} "
-                        f"bound {sign * sides[side, place]:g}: change one, or lift the bound there with a Function"
+                        f"bound {sign * limits[side, place]:g}: change one, or lift the bound there with a Function"
                     )
 
-    def multipliers(self, totals: np.ndarray, masses: Sequence[np.ndarray]) -> list[fem.Function | None]:
-        """Return the multipliers of each field's bounds as a density, or None where it has no bounds.
+    def multipliers(self, totals: np.ndarray, masses: Sequence[np.ndarray]) -> dict[int, list[fem.Function]]:
+        """Return for each bounded field the multipliers as a density: in each stage and in time, unless it is shared.
 
         Args:
             totals: ν, laid out like x.
             masses: For each field, the measure of each owned dof.
         """
-        unknowns, fields = self._unknowns, self._statement.fields
-        functions = {k: fields[k].copy() for k in self._tables}  # a new Function would take communicators
-        for function in functions.values():
-            function.x.array[:], function.name = 0, UNNAMED
-        if functions and self._ties:
+        statement, layout, first = self._statement, self._layout, len(self._statement.states)
+        bounded = sorted({k for sides in self._stages for k in sides})
+        functions = {k: [blank_like(statement.fields[k]) for _ in layout.part(totals, k)] for k in bounded}
+        if bounded and statement.ties:
             totals = self._return_to_states(totals, functions)
-        for k, function in functions.items():
-            function.x.array[unknowns.kept[k]] = totals[unknowns.slices[k]]
-            spread_out(function, masses[k])
-        return [functions.get(k) for k in range(len(fields))]
+        for k, entries in functions.items():
+            lengths = statement.schedule.lengths if k < first or k - first in statement.series else [1.0]
+            for function, values, length in zip(entries, layout.part(totals, k), lengths, strict=True):
+                function.x.array[layout.kept[k]] = values
+                spread_out(function, masses[k])
+                function.x.array[:] /= length
+        return functions
 
-    def _pass_on(self, tie: Tie) -> None:
-        unknowns, comm = self._unknowns, self._comm
-        targets, places = np.unique(unknowns.controls.global_indices[tie.control][tie.sources], return_inverse=True)
-        tightest = np.full((targets.size, 2), np.inf)
-        np.minimum.at(tightest, places, self._tables[tie.state][:, tie.dofs].T)
-        first = unknowns.controls.first
-
-        def is_mine(indices: np.ndarray) -> np.ndarray:
-            return (first <= indices) & (indices < first + unknowns.controls.size)
-
-        ghosts = ~is_mine(targets)
-        for indices, sides in [(targets, tightest), *comm.allgather((targets[ghosts], tightest[ghosts]))]:
-            mine = is_mine(indices)
-            np.minimum.at(self._sides.T, unknowns.split + indices[mine] - first, sides[mine])
-        state, control = self._statement.field_name(tie.state), self._statement.control_name(tie.control)
-        with shared_errors(comm, f"the bounds on {state} and on {control}, its Dirichlet value, conflict"):
-            check_order(-self._sides[0], self._sides[1])
-
-    def _return_to_states(self, totals: np.ndarray, functions: dict[int, fem.Function]) -> np.ndarray:
+    def _return_to_states(self, totals: np.ndarray, functions: dict[int, list[fem.Function]]) -> np.ndarray:
         """Share a control's multiplier among the tied dofs whose bound it took, and return what is left."""
-        unknowns, left = self._unknowns, totals.copy()
-        spread = [fem.Function(field.function_space) for field in self._statement.fields]
-        tied = {tie.state: np.concatenate([t.dofs for t in self._ties if t.state == tie.state]) for tie in self._ties}
+        layout, left = self._layout, totals.copy()
+        spread = [blank_like(field) for field in layout.fields]
+        tied = {k: self._tied_dofs(k) for k in sorted({tie.state for tie in self._statement.ties})}
         for side, sign in enumerate((1, -1)):
-            unknowns.load(self._sides[side], spread)
-            binding = {k: dofs[spread[k].x.array[dofs] == self._tables[k][side, dofs]] for k, dofs in tied.items()}
-            counts = np.zeros(unknowns.size)
-            for k, dofs in binding.items():
-                unknowns.add(k, np.bincount(dofs, minlength=spread[k].x.array.size), counts)
-            passed = (self._sides[side] < self._own[side]) & (sign * totals > 0)
-            unknowns.load(np.divide(totals, counts, out=np.zeros(totals.size), where=passed), spread)
+            limits, counts, binding = layout.with_ghosts(self._sides[side]), layout.blank(), []
+            for stage, sides in enumerate(self._stages):
+                layout.load(limits, stage, spread)
+                binding.append(
+                    {k: dofs[spread[k].x.array[dofs] == sides[k][side, dofs]] for k, dofs in tied.items() if k in sides}
+                )
+                for k, dofs in binding[-1].items():
+                    layout.add(counts, stage, k, np.bincount(dofs, minlength=spread[k].x.array.size).astype(float))
+            layout.collect(counts, sharers := np.zeros(totals.size))
+            passed = self._passed[side] & (sign * totals > 0)
+            shares = layout.with_ghosts(np.divide(totals, sharers, out=np.zeros(totals.size), where=passed))
             left[passed] = 0
-            for k, dofs in binding.items():
-                functions[k].x.array[dofs] += spread[k].x.array[dofs]
+            for stage, chosen in enumerate(binding):
+                layout.load(shares, stage, spread)
+                for k, dofs in chosen.items():
+                    functions[k][stage].x.array[dofs] += spread[k].x.array[dofs]
         return left

@@ -1,239 +1,304 @@
-"""The derivatives of a UFL problem at one point, as sparse matrices or as form actions."""
+"""The derivatives of a UFL problem at one point, as sparse matrices of one stage each."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Counts, Needs, StateLinearization
-from pdeopt_fletcher.core.parallel import anywhere
-from pdeopt_fletcher.core.profiling import ASSEMBLY
-from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.fem.assembly.forms import MatrixForm
-from pdeopt_fletcher.fem.assembly.matrices import Assembler
+from pdeopt_fletcher.core.model import VARIABLES, Counts, StateLinearization, StateStructure
+from pdeopt_fletcher.core.parallel import maxima
+from pdeopt_fletcher.core.stages import labels_of
 from pdeopt_fletcher.fem.discrete.affine import AffineTerms
 from pdeopt_fletcher.fem.discrete.discretization import Discretization
-from pdeopt_fletcher.fem.discrete.functionals import Expansion
+from pdeopt_fletcher.fem.discrete.expansion import Expansion
+from pdeopt_fletcher.fem.discrete.forms import Block
+from pdeopt_fletcher.fem.discrete.layout import Group, Tables
+from pdeopt_fletcher.fem.discrete.marching import March
+from pdeopt_fletcher.fem.discrete.matrices import BlockMatrices, Matrices
+from pdeopt_fletcher.fem.discrete.regularizer import ControlHessian
+from pdeopt_fletcher.fem.discrete.stage import Load
 from pdeopt_fletcher.linalg.entries import absolute_row_sums
+from pdeopt_fletcher.linalg.state.solver import PREFIX
 
 
-class ActionLinearization(StateLinearization):
-    """Applies derivatives as form actions, and assembles only what the preconditioners need."""
+class BlockLinearization(StateLinearization):
+    """Assembles a block again only when what it depends on has moved, and once for all stages that are alike.
+
+    T and S, which are used less often, are form actions.
+
+    Args:
+        problem: The discretisation.
+        state: What it is like.
+        matrices: Makes the matrices.
+        affine: The short cuts.
+        counts: The counters.
+        first: A linearization with which to share what never changes, and the room for the blocks with a multiplier.
+            A trial point needs those only once it is accepted.
+    """
 
     def __init__(
         self,
         problem: Discretization,
-        workspace: Workspace,
-        assembler: Assembler,
+        state: StateStructure,
+        matrices: Matrices,
         affine: AffineTerms,
         counts: Counts,
-        needs: Needs,
+        first: "BlockLinearization | None",
     ) -> None:
         super().__init__(counts)
-        self._problem, self._forms, self._assembler = problem, problem.forms, assembler
-        self._affine = affine
-        self._forms.compile(needs)
-        self._unknowns, self._split = problem.unknowns, problem.unknowns.split
+        self._problem, self._state, self._matrices, self._affine, self._first = problem, state, matrices, affine, first
+        self._stage, self._forms, layout = problem.stage, problem.forms, problem.layout
+        self._layout, self.gradient = layout, matrices.workspace.vector(VARIABLES)
+        self._x, self._minus_y = np.zeros(layout.size), np.zeros(layout.split)
+        self._loaders: dict[bool, Load] = {}  # without the multiplier, and with it
         self._expansion: Expansion | None = None
-        self._x, self.gradient = workspace.vectors(VARIABLES, 2)
-        self._minus_y, self._borrow = workspace.vector(CONSTRAINTS), workspace.borrow
-        self.state_version = -1
-        self.state_jacobian = assembler.create(self._forms.state_jacobian)
-        self._has_state_jacobian = False  # that of `_x`
-        self._matrices: dict[int, PETSc.Mat] = {}
-        self._current: dict[int, MatrixForm] = {}  # the forms whose matrices belong to this point
+        self._group_labels: dict[Group, np.ndarray] = {}
+        self._moving: list[BlockMatrices] = []
+        self.limit_gradients = np.empty((0, layout.size))
+        self._of_jacobian = [self._matrices_of(block) for block in self._forms.jacobian]
+        self._of_objective = [self._matrices_of(block) for block in self._forms.objective_hessian]
+        self._of_controls = [each for each in self._of_jacobian if each.block.columns.group is not Group.STATES]
+        self.diagonal: BlockMatrices = self._of_jacobian[0]
+        self.below, self.acting_later = (
+            next(iter(self._jacobian_blocks(group, lag=1)), None) for group in (Group.STATES, Group.OWN)
+        )
+        own = self._jacobian_blocks(Group.OWN, lag=0)
+        self.acting = own.pop(0) if own and len(own[0].block.stages) == layout.count else None
+        self.acting_first = own[0] if own else None
+        self._regularizing = [each for each in self._of_objective if each.block.rows.group is not Group.STATES]
+        self._regularizer: ControlHessian = (
+            first._regularizer
+            if first and state.constant_regularizer
+            else ControlHessian(matrices.workspace, layout, self._regularizing)
+        )
 
-    def matrix(self, form: MatrixForm) -> PETSc.Mat:
-        """Return a form's matrix at this point, and assemble it unless that is done. Collective."""
-        key = id(form)
-        if key not in self._matrices:
-            self._matrices[key] = self._assembler.create(form)
-        if key not in self._current or (form.has_multiplier and self._assembler.holders.get(key) is not self):
-            self._assembler.holders.pop(key, None)
-            self._load_point()
-            if form.has_multiplier:
-                self._load_multiplier(self._minus_y)
-            self._assembler.fill(self._matrices[key], form)
-            self._current[key], self._assembler.holders[key] = form, self
-        return self._matrices[key]
+    def _matrices_of(self, block: Block) -> BlockMatrices:
+        if not (block.groups or block.base):
+            return self._matrices.fixed(block)
+        load, labels = partial(self._load, False), partial(self._labels, block)
+        self._moving.append(BlockMatrices(self._matrices, block, load, labels))
+        return self._moving[-1]
 
-    def _load_point(self) -> None:
-        self._problem.load(self._x.array_r)
-        if self._expansion:
-            for constant, weight in zip(self._forms.weights, self._expansion.weights, strict=True):
-                constant.value = weight
+    @cached_property
+    def _of_residual(self) -> list[BlockMatrices]:
+        blocks, load = self._forms.residual_hessian, partial(self._load, True)
+        shelves = [each.shelf for each in self._first._of_residual] if self._first else [None] * len(blocks)
+        own = [
+            BlockMatrices(self._matrices, block, load, partial(np.arange, self._layout.count), shelf=shelf)
+            for block, shelf in zip(blocks, shelves, strict=True)
+        ]
+        self._moving += own
+        return own
+
+    def _jacobian_blocks(self, group: Group, *, lag: int) -> list[BlockMatrices]:
+        ports = ((each, each.block.columns) for each in self._of_jacobian)
+        return [each for each, port in ports if (port.group, port.lag) == (group, lag)]
+
+    def _load(self, weighted: bool, stage: int) -> None:
+        self._loaders[weighted](stage)
+
+    def _labels(self, block: Block) -> np.ndarray:
+        """Number the stages alike where all that a block contains has the same values."""
+        layout, stages, parts = self._layout, np.arange(self._layout.count), []
+        used = {k for k, field in enumerate(layout.fields) if field in block.leaves}
+        for port in (port for port in layout.ports if used & port.indices.keys() and port.group is not Group.SHARED):
+            if port.group not in self._group_labels:
+                self._group_labels[port.group] = labels_of(layout.comm, layout.tables(self._x)[port.group])
+            parts.append(self._group_labels[port.group][np.maximum(stages - port.lag, 0)])
+        return self._stage.schedule.labels(block.leaves, *parts)
 
     def move_state_jacobian(self, x: PETSc.Vec) -> None:
-        form, split = self._forms.state_jacobian, self._split
-        arguments = slice(0 if form.depends_on_state else split, None if form.depends_on_controls else split)
-        changed = not np.array_equal(x.array_r[arguments], self._x.array_r[arguments])
-        x.copy(self._x)
-        self._current.clear()
-        self._load_point()
-        if self._has_state_jacobian and (form.constant or not anywhere(self._forms.comm, changed)):
-            return
-        self._has_state_jacobian = False
-        self._assembler.fill(self.state_jacobian, form)
-        self._has_state_jacobian = True
-        self.state_version = 0 if form.constant else next(self._problem.versions)
+        pairs = zip(self._layout.tables(x.array_r), self._layout.tables(self._x), strict=True)
+        moved = maxima(self._layout.comm, *(not (self._loaders and np.array_equal(*pair)) for pair in pairs))
+        if any(moved):
+            self._x[:] = x.array_r
+            self._loaders, self._group_labels = {False: self._stage.loader(self._x)}, {}
+            for each in (each for each in self._moving if any(moved[group] for group in each.block.groups)):
+                each.forget()
 
     def move_to(self, x: PETSc.Vec) -> None:
         self.move_state_jacobian(x)
-        with ASSEMBLY:
-            self._affine.gradient(x.array_r, self.gradient.array)
-            self._expansion = self._problem.differentiate(x.array_r, self.gradient.array)
+        self._assemble_jacobian()
+        self._expansion = self._problem.differentiate(self._x, self._affine, self.gradient.array)
         self.limit_gradients = self._problem.affine_rows
         if self._expansion:
-            self.limit_gradients = np.vstack([self._expansion.gradients[1:], self.limit_gradients])
+            own = self._expansion.gradients[1:]
+            self.limit_gradients = np.vstack([own, self.limit_gradients]) if len(self.limit_gradients) else own
             self.dense_energy = self._expansion.dense_energy
+
+    def _assemble_jacobian(self) -> None:
+        for matrices in self._of_jacobian:
+            matrices.assemble()
 
     def weigh_limits(self, multipliers: np.ndarray) -> None:
         if self._expansion:
-            earlier = self._expansion.weights
             self._expansion.weigh(multipliers[: len(self._problem.functionals.limits)])
             self.dense_energy = self._expansion.dense_energy
-            if not np.array_equal(earlier, self._expansion.weights):
-                self._current = {key: form for key, form in self._current.items() if not form.has_varying_weight}
+
+    def _weight(self, integral: int | None) -> float:
+        return 1.0 if integral is None or self._expansion is None else float(self._expansion.weights[integral])
 
     def set_multiplier(self, y: PETSc.Vec) -> None:
-        self._minus_y.axpby(-1, 0, y)
+        if self._of_residual:
+            np.negative(y.array_r, out=self._minus_y)
+            self._loaders[True] = self._stage.loader(self._x, y=self._minus_y)
+        for matrices in self._of_residual:
+            matrices.forget()
+        for matrices in (*self._of_objective, *self._of_residual):
+            matrices.assemble()
+
+    @cached_property
+    def _march(self) -> March:
+        return March(self._matrices, self._affine, self._state, self.counts, PREFIX)
+
+    def march(self, x: PETSc.Vec, must_stop: Callable[[], bool]) -> bool:
+        return self._march.solve(x.array, must_stop)
 
     def regularizer(self) -> PETSc.Mat | None:
-        return self.matrix(self._forms.regularizer) if self._forms.regularizer.blocks else None
-
-    def control_block(self) -> PETSc.Mat:
-        return self.matrix(self._forms.control_jacobian)
+        weights = [self._weight(each.block.integral) for each in self._regularizing]
+        return self._regularizer.at(weights) if weights else None
 
     def state_curvature(self) -> np.ndarray:
-        form = self._forms.state_hessian
-        sums = absolute_row_sums(self.matrix(form)) if form.blocks else np.zeros(self._split)
-        for state, misfit in self._problem.misfits:
-            sums[self._unknowns.slices[state]] += misfit.absolute_row_sums()[self._unknowns.kept[state]]
+        layout = self._layout
+        sums = np.zeros(layout.split)
+        for each in self._of_objective:
+            if each.block.columns.group is Group.STATES:
+                each.add_row_sums(absolute_row_sums, layout.states(sums), abs(self._weight(each.block.integral)))
+        if self._problem.misfits:
+            tables = layout.blank()
+            for misfit in self._problem.misfits:
+                misfit.add_row_sums(tables)
+            layout.halos[Group.STATES].collect(tables[Group.STATES], layout.states(sums))
+        return sums
+
+    def state_row_sizes(self) -> np.ndarray:
+        sums = np.zeros(self._layout.split)
+        self.diagonal.add_row_sums(absolute_row_sums, self._layout.states(sums))
+        return sums
+
+    def control_squares(self, weights: np.ndarray) -> np.ndarray:
+        layout = self._layout
+        sums = np.zeros(layout.size - layout.split)
+        for each in self._of_controls:
+            squares = each.at(each.block.stages[0]).duplicate()
+            at = partial(_squared, each, squares, [])
+            each.add_product([layout.states(weights)], layout.controls(sums), transpose=True, matrix_at=at)
+            squares.destroy()
         return sums
 
     def jacobian_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rows, columns, values = [], [], []
-        state_starts = self.state_jacobian.getOwnershipRangesColumn()
-        control_starts = self.control_block().getOwnershipRangesColumn()
-        # In x, a rank's states follow the controls of the ranks before it, and its controls its own states.
-        for matrix, starts, shifts in (
-            (self.state_jacobian, state_starts, control_starts[:-1]),
-            (self.control_block(), control_starts, state_starts[1:]),
-        ):
-            offsets, indices, data = matrix.getValuesCSR()
-            rows.append(np.repeat(np.arange(self._split), np.diff(offsets)))
-            columns.append(indices + shifts[np.searchsorted(starts, indices, side="right") - 1])
-            values.append(data)
-        return np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
+        height = self._layout.shapes[Group.STATES][1]
+        parts = [
+            (stage * height + np.repeat(np.arange(height), np.diff(offsets)), columns, values)
+            for each in self._of_jacobian
+            for stage, offsets, columns, values in each.entries(Group.STATES)
+        ]
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        return rows, columns, values
 
-    def _load_multiplier(self, y: PETSc.Vec) -> None:
-        self._unknowns.states.load(y.array_r, self._forms.multipliers)
-
-    def _load_direction(self, s: np.ndarray) -> None:
-        self._load_point()
-        self._unknowns.load(s, self._forms.direction)
-
-    def _add_formless_curvature(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
-        """Add the terms of ∇²f s that come from sensors, and from nonlinear functions of integrals."""
-        if self._problem.misfits:
-            self._unknowns.load(s.array_r, self._forms.direction)
-        for state, misfit in self._problem.misfits:
-            self._unknowns.add(state, misfit.hessian_product(self._forms.direction[state]), out.array)
-        if self._expansion:
-            self._expansion.add_dense_product(s.array_r, out.array)
+    def hessian_blocks(self) -> list[BlockMatrices]:
+        """Return the sparse terms of H, without their weights and their mirror images."""
+        return [*self._of_objective, *self._of_residual]
 
     def _jacobian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._load_direction(s.array_r)
-        self._unknowns.states.assemble(self._forms.jacobian_action, out.array)
-
-    def _control_jacobian(self, p: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._load_direction(np.concatenate([np.zeros(self._split), p.array_r]))
-        self._unknowns.states.assemble(self._forms.jacobian_action, out.array)
+        _multiply(self._of_jacobian, self._layout.tables(s.array_r), [self._layout.states(_cleared(out))])
 
     def _adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._load_point()
-        self._load_multiplier(y)
-        self._unknowns.assemble(self._forms.adjoint_action, out.array)
+        _multiply(self._of_jacobian, [self._layout.states(y.array_r)], self._layout.tables(_cleared(out)), True)
+
+    def _control_jacobian(self, p: PETSc.Vec, out: PETSc.Vec) -> None:
+        _multiply(self._of_controls, self._layout.controls(p.array_r), [self._layout.states(_cleared(out))])
 
     def _control_adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._load_point()
-        self._load_multiplier(y)
-        self._unknowns.assemble_controls(self._forms.adjoint_action, out.array)
+        _multiply(self._of_controls, [self._layout.states(y.array_r)], self._layout.controls(_cleared(out)), True)
 
     def _hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._second_derivative(s, out, with_residual=True)
+        self._add_sparse_curvature(s.array_r, _cleared(out), with_residual=True)
+        self._add_formless_curvature(s.array_r, out.array)
 
     def _objective_hessian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._second_derivative(s, out, with_residual=False)
+        self._add_sparse_curvature(s.array_r, _cleared(out), with_residual=False)
+        self._add_formless_curvature(s.array_r, out.array)
 
-    def _second_derivative(self, s: PETSc.Vec, out: PETSc.Vec, *, with_residual: bool) -> None:
-        self._load_direction(s.array_r)
-        self._unknowns.states.load(with_residual * self._minus_y.array_r, self._forms.multipliers)
-        self._unknowns.assemble(self._forms.hessian_action, out.array)
-        self._add_formless_curvature(s, out)
+    def _add_sparse_curvature(self, s: np.ndarray, out: np.ndarray, *, with_residual: bool) -> None:
+        source, target = self._layout.tables(s), self._layout.tables(out)
+        for each in self.hessian_blocks() if with_residual else self._of_objective:
+            for transpose in (False, True)[: 1 + each.block.mirrored]:
+                each.add_product(source, target, transpose=transpose, factor=self._weight(each.block.integral))
+
+    def _add_formless_curvature(self, s: np.ndarray, out: np.ndarray) -> None:
+        """Add the terms of ∇²f s that come from sensors, and from nonlinear functions of integrals."""
+        if self._problem.misfits:
+            near, sums = self._layout.with_ghosts(s), self._layout.blank()
+            for misfit in self._problem.misfits:
+                misfit.add_hessian_product(near, sums)
+            self._layout.collect(sums, out)
+        if self._expansion:
+            self._expansion.add_dense_product(s, out)
 
     def _curvature(self, w: PETSc.Vec, s: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._load_direction(s.array_r)
-        self._load_multiplier(w)
-        self._unknowns.assemble(self._forms.curvature_action, out.array)
+        load = self._stage.loader(self._x, y=w.array_r, s=s.array_r)
+        self._stage.add(self._forms.curvature_action, self._stage.every, load, _cleared(out))
 
     def _curvature_rows(self, a: PETSc.Vec, s: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._load_direction(s.array_r)
-        self._unknowns.load(a.array_r, self._forms.second_direction)
-        self._unknowns.states.assemble(self._forms.curvature_rows_action, out.array)
+        load = self._stage.loader(self._x, s=s.array_r, a=a.array_r)
+        self._stage.equations(self._forms.curvature_rows_action, self._stage.every, load, out.array)
 
 
-class AssembledLinearization(ActionLinearization):
-    """Keeps the blocks of J and H as sparse matrices. T and S, used less often, stay actions."""
+class ActionLinearization(BlockLinearization):
+    """Applies all derivatives as form actions, and assembles only what the preconditioners ask for."""
 
-    def move_to(self, x: PETSc.Vec) -> None:
-        super().move_to(x)
-        self.control_block()  # so that a derivative that is not finite shows here
+    def _assemble_jacobian(self) -> None:
+        self.diagonal.assemble()
 
     def set_multiplier(self, y: PETSc.Vec) -> None:
-        super().set_multiplier(y)
-        self._current = {key: form for key, form in self._current.items() if not form.has_multiplier}
-        self.regularizer()
-        self.hessian_blocks()
+        np.negative(y.array_r, out=self._minus_y)
 
-    def hessian_blocks(self) -> list[tuple[MatrixForm, PETSc.Mat]]:
-        """Return the terms of H other than the regulariser, on and above the diagonal. Collective."""
-        return [(form, self.matrix(form)) for form in self._forms.hessian_blocks]
+    def _apply_jacobian(self, s: np.ndarray, out: PETSc.Vec) -> None:
+        stage = self._stage
+        stage.equations(self._forms.jacobian_action, stage.every, stage.loader(self._x, s=s), out.array)
 
-    def _separate(self, s: PETSc.Vec, state: PETSc.Vec, controls: PETSc.Vec) -> None:
-        state.array[:], controls.array[:] = s.array_r[: self._split], s.array_r[self._split :]
+    def _apply_adjoint(self, y: PETSc.Vec, out: np.ndarray) -> None:
+        stage = self._stage
+        stage.add(self._forms.adjoint_action, stage.every, stage.loader(self._x, y=y.array_r), out)
 
     def _jacobian(self, s: PETSc.Vec, out: PETSc.Vec) -> None:
-        with self._borrow(CONSTRAINTS, CONTROLS) as (state, controls):
-            self._separate(s, state, controls)
-            self._control_jacobian(controls, out)
-            self.state_jacobian.multAdd(state, out, out)
-
-    def _adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
-        with self._borrow(CONSTRAINTS, CONTROLS) as (state, controls):
-            self.state_jacobian.multTranspose(y, state)
-            self._control_adjoint(y, controls)
-            np.concatenate([state.array_r, controls.array_r], out=out.array)
+        self._apply_jacobian(s.array_r, out)
 
     def _control_jacobian(self, p: PETSc.Vec, out: PETSc.Vec) -> None:
-        self.control_block().mult(p, out)
+        self._apply_jacobian(np.concatenate([np.zeros(self._layout.split), p.array_r]), out)
+
+    def _adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._apply_adjoint(y, _cleared(out))
 
     def _control_adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None:
-        self.control_block().multTranspose(y, out)
+        self._apply_adjoint(y, whole := np.zeros(self._layout.size))
+        out.array[:] = whole[self._layout.split :]
 
-    def _second_derivative(self, s: PETSc.Vec, out: PETSc.Vec, *, with_residual: bool) -> None:
-        with self._borrow(*[CONSTRAINTS, CONTROLS] * 2) as vectors:
-            parts, sums = vectors[:2], vectors[2:]  # both are indexed by "on the controls?"
-            self._separate(s, *parts)
-            sums[0].zeroEntries()
-            if regularizer := self.regularizer():
-                regularizer.mult(parts[1], sums[1])
-            else:
-                sums[1].zeroEntries()
-            for form, matrix in self.hessian_blocks():
-                if form.has_multiplier and not with_residual:
-                    continue
-                row, column = form.on_controls
-                matrix.multAdd(parts[column], sums[row], sums[row])
-                if row != column:
-                    matrix.multTransposeAdd(parts[row], sums[column], sums[column])
-            np.concatenate([part.array_r for part in sums], out=out.array)
-        self._add_formless_curvature(s, out)
+    def _add_sparse_curvature(self, s: np.ndarray, out: np.ndarray, *, with_residual: bool) -> None:
+        stage, forms, load = self._stage, self._forms, self._stage.loader(self._x, y=self._minus_y, s=s)
+        for term in forms.terms:
+            stage.add(forms.hessian_action(term), term.stages, load, out, self._weight(term.integral))
+        if with_residual:
+            stage.add(forms.curvature_action, stage.every, load, out)
+
+
+def _cleared(vector: PETSc.Vec) -> np.ndarray:
+    vector.zeroEntries()
+    return vector.array
+
+
+def _multiply(blocks: list[BlockMatrices], source: Tables, out: Tables, transpose: bool = False) -> None:
+    for each in blocks:
+        each.add_product(source, out, transpose=transpose)
+
+
+def _squared(matrices: BlockMatrices, out: PETSc.Mat, held: list[int], stage: int) -> PETSc.Mat:
+    """Return a stage's matrix with its entries squared, in `out`, whose version `held` remembers."""
+    if held != [matrices.versions[stage]]:
+        offsets, columns, values = matrices.at(stage).getValuesCSR()
+        out.setValuesCSR(offsets, columns, values**2)
+        out.assemble()
+        held[:] = [matrices.versions[stage]]
+    return out

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,33 +11,19 @@ from pdeopt_fletcher.core.model import StateStructure
 from pdeopt_fletcher.core.parallel import anywhere
 from pdeopt_fletcher.fem.assembly.components import components
 from pdeopt_fletcher.fem.assembly.dofs import Numbering
-from pdeopt_fletcher.fem.assembly.forms import Forms
 
 
 def plain_structure(states: Numbering) -> StateStructure:
     """Describe a state by its spaces alone, as if every derivative changed. Collective."""
-    first = states.spaces[0]
+    sizes = list(map(_node_size, states.spaces, states.kept))
     return StateStructure(
-        dimension=first.mesh.topology.dim,
+        dimension=states.spaces[0].mesh.topology.dim,
         constant_jacobian=False,
         linear_in_state=False,
         constant_regularizer=False,
-        block_size=_node_size(first, states.kept[0]) if len(states.spaces) == 1 else 1,
+        parts=tuple(zip(states.slices, sizes, strict=True)),
+        block_size=sizes[0] if len(sizes) == 1 else 1,
         smooth_modes=partial(_smooth_modes, states),
-    )
-
-
-def state_structure(forms: Forms, states: Numbering, *, separable: bool = True) -> StateStructure:
-    """Describe the state of a problem. `separable` speaks for the terms of f that are not forms. Collective."""
-    return replace(
-        plain_structure(states),
-        constant_jacobian=forms.state_jacobian.constant,
-        linear_in_state=not forms.state_jacobian.depends_on_state,
-        constant_regularizer=forms.regularizer.constant,
-        parts=tuple(zip(states.slices, map(_node_size, states.spaces, states.kept), strict=True)),
-        constant_state_hessian=forms.state_hessian.constant,
-        constant_control_jacobian=forms.control_jacobian.constant,
-        separable=separable and forms.separable,
     )
 
 

@@ -12,11 +12,12 @@ from dolfinx import fem
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.fem.assembly.components import components
-from pdeopt_fletcher.fem.statement.rewriting import shares_values
+from pdeopt_fletcher.fem.statement.series import Series
+from pdeopt_fletcher.private import Element, shares_values
 
-type Bound = float | np.ndarray | fem.Constant | fem.Function | None
+type Bound = float | np.ndarray | fem.Constant | fem.Function | Series | None
 type Pair = tuple[Bound, Bound]
-type Bounds = Pair | list[Pair | None] | None
+type Bounds = Pair | Sequence[Pair | None] | None
 
 
 def pair_up(bounds: Bounds, count: int, role: str = "control") -> list[Pair]:
@@ -35,6 +36,11 @@ def pair_up(bounds: Bounds, count: int, role: str = "control") -> list[Pair]:
             f"a Function or None, or a list of {count} such pairs, one for each {role}"
         )
     return [(pair[0], pair[1]) for pair in pairs]  # type: ignore[index, misc]
+
+
+def has_side(bounds: object) -> bool:
+    """Tell whether a pair, or a list of them, has anything but None."""
+    return any(map(has_side, bounds)) if isinstance(bounds, list | tuple) else bounds is not None
 
 
 def dof_bounds(
@@ -60,7 +66,7 @@ def warn_if_not_binding(field: fem.Function, role: str) -> None:
         )
 
 
-def _dofs_bound_function(element: basix.ufl._ElementBase) -> bool:
+def _dofs_bound_function(element: Element) -> bool:
     if element.sub_elements:
         return all(_dofs_bound_function(part) for part in element.sub_elements)
     if element.is_real or element.is_quadrature:

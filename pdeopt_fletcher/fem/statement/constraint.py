@@ -3,6 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 from dolfinx import fem
@@ -10,7 +11,7 @@ from dolfinx import fem
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.fem.statement.integrals import Scalar
 
-type Side = float | fem.Constant | None
+type Side = float | fem.Constant | np.ndarray | None
 
 
 @dataclass(eq=False)
@@ -19,23 +20,28 @@ class Constraint:
 
     Attributes:
         form: A smooth scalar form in the state and the controls, or a function of `integral`s.
-        lower: A number, a Constant or None.
+        lower: A number, a Constant or None. With `stage="each"` it may be an array with an entry for each stage.
         upper: Likewise. At least one side is needed.
         name: What messages and summaries call it; by default, its place in the list.
-        value: After a solve, the value of the form.
+        stage: The time step or experiment in which it holds, with −1 for the last, or "each" for every one.
+            By default its forms are summed over the stages.
+        value: After a solve, the value of the form. With `stage="each"` it is an array.
         multiplier: After a solve, the rate at which the optimal objective changes with the side that
-            holds: positive at the lower one, negative at the upper one, and zero between them.
+            holds: positive at the lower one, negative at the upper one, and zero between them. It is like `value`.
     """
 
     form: Scalar = field(repr=False)
     lower: Side = None
     upper: Side = None
     name: str | None = None
-    value: float | None = field(default=None, init=False)
-    multiplier: float | None = field(default=None, init=False)
+    stage: int | Literal["each"] | None = field(default=None, kw_only=True)
+    value: float | np.ndarray | None = field(default=None, init=False)
+    multiplier: float | np.ndarray | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        sides(self, "a Constraint" if self.name is None else constraint_name(self, 0))
+        name = "a Constraint" if self.name is None else constraint_name(self, 0)
+        _check_stage(self.stage, name)
+        sides(self, name, None)
 
 
 def constraint_name(constraint: Constraint, index: int) -> str:
@@ -43,25 +49,49 @@ def constraint_name(constraint: Constraint, index: int) -> str:
     return f"constraint {index}" if constraint.name is None else f"the constraint '{constraint.name}'"
 
 
-def sides(constraint: Constraint, name: str) -> tuple[float, float]:
-    """Return the two sides as they now stand, or raise `InputError`."""
+def _check_stage(stage: object, name: str) -> None:
+    whole = isinstance(stage, numbers.Integral) and not isinstance(stage, bool)
+    if not (stage is None or whole or (isinstance(stage, str) and stage == "each")):
+        raise InputError(f'the stage of {name} must be a whole number, "each" or None, not {stage!r}')
+
+
+def stages_of(constraint: Constraint, name: str, count: int) -> list[range]:
+    """Return, for each limit that a constraint makes among so many stages, those over which its forms are summed."""
+    _check_stage(stage := constraint.stage, name)
+    if stage is None:
+        return [range(count)]
+    if stage == "each":
+        return [range(n, n + 1) for n in range(count)]
+    if not -count <= stage < count:
+        there = "only stage 0" if count == 1 else f"the stages 0 to {count - 1}"
+        raise InputError(f"{name} is on stage {stage}, but the problem has {there}; the last is also −1")
+    return [range(stage % count, stage % count + 1)]
+
+
+def sides(constraint: Constraint, name: str, count: int | None) -> np.ndarray:
+    """Return the two sides as they now stand, in a row for each of so many limits, or raise `InputError`."""
     if constraint.lower is None and constraint.upper is None:
         raise InputError(f"{name} has no side: give lower=, upper= or both")
-    lower, upper = _number(constraint.lower, -math.inf, name), _number(constraint.upper, math.inf, name)
-    if lower > upper or lower == math.inf or upper == -math.inf:
+    several = constraint.stage == "each"
+    pair = _numbers(constraint.lower, -math.inf, name, several), _numbers(constraint.upper, math.inf, name, several)
+    count = count or max(side.size for side in pair)
+    for side in (side for side in pair if side.size not in (1, count)):
+        raise InputError(f"a side of {name} has {side.size} entries, and needs one, or {count}: one for each stage")
+    rows = np.column_stack([np.broadcast_to(side, count) for side in pair])
+    for lower, upper in rows[(rows[:, 0] > rows[:, 1]) | (rows[:, 0] == math.inf) | (rows[:, 1] == -math.inf)][:1]:
         raise InputError(f"{name} cannot hold: no value lies above lower={lower:g} and below upper={upper:g}")
-    return lower, upper
+    return rows
 
 
-def _number(side: object, missing: float, name: str) -> float:
-    if side is None:
-        return missing
-    value = side.value if isinstance(side, fem.Constant) else side
-    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
-    if not isinstance(value, numbers.Real):
+def _numbers(side: object, missing: float, name: str, several: bool) -> np.ndarray:
+    value = missing if side is None else side.value if isinstance(side, fem.Constant) else side
+    is_array = isinstance(value, np.ndarray) or (several and isinstance(value, list | tuple))
+    entries = np.array(value, dtype=object).ravel().tolist() if is_array else [value]
+    if not (entries and all(isinstance(each, numbers.Real) for each in entries) and (several or len(entries) == 1)):
+        arrays = ", an array with an entry for each stage" * several
         raise InputError(
-            f"a side of {name} must be a real number, a scalar Constant or None, not {type(value).__name__}"
+            f"a side of {name} must be a real number, a scalar Constant{arrays} or None, not {type(value).__name__}"
         )
-    if math.isnan(value):
+    if np.isnan(values := np.array(entries, dtype=float)).any():
         raise InputError(f"a side of {name} is NaN")
-    return float(value)
+    return values

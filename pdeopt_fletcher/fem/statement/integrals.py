@@ -3,7 +3,6 @@
 import functools
 import math
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -66,20 +65,19 @@ class Outer:
     """A function of some integrals, and its derivatives in them. Where one is undefined, it is NaN.
 
     Attributes:
-        used: The indices of the integrals in it.
-        nonlinear: Those of them in which its derivative is not constant.
+        integrals: Those in it.
+        nonlinear: The places of those in which its derivative is not constant.
         quadratic: Whether its second derivatives are constant.
     """
 
-    def __init__(self, expression: Expression, integrals: Sequence[Integral]) -> None:
-        self._integrals, self._constants = list(integrals), leaves(expression, fem.Constant)
-        present = set(leaves(expression, Integral))
-        self.used = [k for k, leaf in enumerate(integrals) if leaf in present]
-        variables = {k: ufl.variable(integrals[k]) for k in self.used}
-        marked = replace_leaves(expression, {integrals[k]: variable for k, variable in variables.items()})
+    def __init__(self, expression: Expression) -> None:
+        self.integrals: list[Integral] = leaves(expression, Integral)
+        self._constants = leaves(expression, fem.Constant)
+        variables = [ufl.variable(leaf) for leaf in self.integrals]
+        marked = replace_leaves(expression, dict(zip(self.integrals, variables, strict=True)))
         self._value = expand_derivatives(expression)
-        self._first = {k: expand_derivatives(ufl.diff(marked, variable)) for k, variable in variables.items()}
-        self.nonlinear = [k for k in self.used if has_integrals(self._first[k])]
+        self._first = [expand_derivatives(ufl.diff(marked, variable)) for variable in variables]
+        self.nonlinear = [k for k, slope in enumerate(self._first) if has_integrals(slope)]
         self._second = {
             (k, j): expand_derivatives(ufl.diff(ufl.diff(marked, variables[k]), variables[j]))
             for k in self.nonlinear
@@ -89,14 +87,12 @@ class Outer:
         self.quadratic = not any(map(has_integrals, self._second.values()))
 
     def value(self, values: np.ndarray) -> float:
-        """Evaluate it, given the values of all integrals."""
+        """Evaluate it, given the values of its integrals."""
         return self._evaluate(self._value, values)
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """Return its first derivatives."""
-        gradient = np.zeros(values.size)
-        gradient[self.used] = [self._evaluate(self._first[k], values) for k in self.used]
-        return gradient
+        return np.array([self._evaluate(slope, values) for slope in self._first])
 
     def hessian(self, values: np.ndarray) -> np.ndarray:
         """Return its second derivatives."""
@@ -106,7 +102,7 @@ class Outer:
         return hessian
 
     def _evaluate(self, expression: Expression, values: np.ndarray) -> float:
-        known: dict[Expression, Any] = dict(zip(self._integrals, values.tolist(), strict=True))
+        known: dict[Expression, Any] = dict(zip(self.integrals, values.tolist(), strict=True))
         known |= {constant: constant.value.tolist() for constant in self._constants}
         try:
             with warnings.catch_warnings(action="ignore"):  # UFL warns before it raises

@@ -12,8 +12,9 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.fem.assembly.compilation import derive, merged
-from pdeopt_fletcher.fem.statement.rewriting import shares_values, substitute, terminals
+from pdeopt_fletcher.fem.statement.rewriting import substitute, terminals
 from pdeopt_fletcher.fem.statement.validation import kind_of, state_name
+from pdeopt_fletcher.private import shares_values
 
 type Equation = ufl.Form | ufl.equation.Equation
 type Residual = Equation | Sequence[Equation]

@@ -16,6 +16,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.fem.assembly.compilation import share_tags
 from pdeopt_fletcher.fem.assembly.components import value_entries
+from pdeopt_fletcher.private import contains, shares_values, with_operands
 
 type Expression = ufl.core.expr.Expr
 
@@ -30,19 +31,11 @@ def terminals(form: ufl.Form, kind: type = ufl.classes.Terminal) -> list[Any]:
     return list({id(leaf): leaf for term in form.integrals() for leaf in leaves(term.integrand(), kind)}.values())
 
 
-def shares_values(value: Any, field: fem.Function | fem.Constant) -> bool:
-    """Tell whether a Function or a Constant, or the C++ object of one, reads the memory of a field."""
-    value = getattr(value, "_cpp_object", value)
-    if isinstance(field, fem.Constant):
-        return value is field._cpp_object
-    return getattr(value, "x", None) is field.x._cpp_object
-
-
 def replace_leaves(expression: Expression, replacements: Mapping[Expression, Expression]) -> Expression:
     """Replace leaves. Unlike `ufl.replace`, do so before any `ufl.derivative` in the expression is taken."""
 
     def rebuild(node: Expression, *operands: Expression) -> Expression:
-        return node._ufl_expr_reconstruct_(*operands) if operands else replacements.get(node, node)
+        return with_operands(node, *operands) if operands else replacements.get(node, node)
 
     return map_expr_dag(rebuild, expression)
 
@@ -84,7 +77,7 @@ def rewrite(
 
 def _as_entries(view: fem.Function, field: fem.Function) -> Expression:
     space, path = field.function_space, view.function_space.component()
-    if not space._cpp_object.contains(view.function_space._cpp_object):
+    if not contains(space, view.function_space):
         raise InputError(
             f"'{view.name}' shares the values of '{field.name}' but not its space: use '{field.name}' itself"
         )

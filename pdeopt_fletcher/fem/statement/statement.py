@@ -1,11 +1,7 @@
-"""What the user stated: checked, and rewritten as forms in whole Functions."""
+"""What the user stated: checked, classified, and rewritten as the forms of one stage in whole Functions."""
 
 import hashlib
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import basix.ufl
 import numpy as np
@@ -14,61 +10,37 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.model import Limits
 from pdeopt_fletcher.core.parallel import anywhere, shared_errors
-from pdeopt_fletcher.fem.assembly.compilation import derive
 from pdeopt_fletcher.fem.assembly.dofs import real_values
 from pdeopt_fletcher.fem.assembly.ties import find_ties
-from pdeopt_fletcher.fem.discrete.functionals import Functionals
 from pdeopt_fletcher.fem.observations import PointObservations
 from pdeopt_fletcher.fem.statement import validation
-from pdeopt_fletcher.fem.statement.constraint import Constraint, constraint_name
+from pdeopt_fletcher.fem.statement.arguments import Given, listed
+from pdeopt_fletcher.fem.statement.constraint import Constraint, constraint_name, sides, stages_of
+from pdeopt_fletcher.fem.statement.functionals import Functional, Functionals, Term
 from pdeopt_fletcher.fem.statement.integrals import Integral, Outer, Scalar, has_integrals
-from pdeopt_fletcher.fem.statement.residual import Residual, read_residual
-from pdeopt_fletcher.fem.statement.rewriting import Expression, leaves, replace_leaves, rewrite, shares_values
-
-type Control = fem.Function | fem.Constant
-
-
-def listed(value: object) -> list[Any]:
-    """Return a list of none, one or several things."""
-    if value is None:
-        return []
-    return list(value) if isinstance(value, Sequence) else [value]
-
-
-@dataclass(frozen=True, eq=False)
-class Given:
-    """The arguments of a problem as they stood at one time, unchecked."""
-
-    objective: Scalar | None
-    residual: Residual
-    state: fem.Function | list[fem.Function]
-    controls: list[Control]
-    bcs: list[fem.DirichletBC]
-    observations: list[PointObservations]
-    linear_constraints: list[tuple[ufl.Form, float]]
-    constraints: list[Constraint]
-    bounds_state: bool
-    first_rules: bool  # discretise as the first release did, to recognise its checkpoints
-
-    def objects(self) -> list[object]:
-        """Return all that it refers to. None of it can be edited, apart from arrays and the sides of constraints."""
-        pairs = [part for pair in self.linear_constraints for part in listed(pair)]
-        limits = [part for each in self.constraints for part in (each, getattr(each, "form", None))]
-        lists = (*map(listed, (self.residual, self.state)), self.controls, self.bcs, self.observations, pairs, limits)
-        return [self.objective, isinstance(self.state, list), *(entry for part in lists for entry in (*part, None))]
+from pdeopt_fletcher.fem.statement.kinds import Kind, Kinds
+from pdeopt_fletcher.fem.statement.residual import read_residual
+from pdeopt_fletcher.fem.statement.rewriting import Expression, leaves, replace_leaves, rewrite, substitute
+from pdeopt_fletcher.fem.statement.schedule import Schedule
 
 
 class Statement:
-    """A well-formed problem, with no views, trial functions or unknown Constants left in its forms. Collective.
+    """A problem with no views, trial functions or unknown Constants left in its forms. Collective.
 
     Attributes:
         controls: One Function for each control. For a Constant it is a stand-in on a real element.
-        conditions: The Dirichlet conditions on each state.
+        fields: The states, then the controls.
+        series: For each control that is a Series, that Series.
+        lagged: For each of them that has a `previous`, the Function that stands for it.
+        earlier: The user's objects that stand for the unknowns of the stage before.
+        changing: All that may differ between stages, as it stands in the forms.
         residual: The equations of each state.
-        objective: The objective if it is a form, and otherwise the empty form.
-        integrals: The forms of which `functionals` are functions.
-        functionals: The objective if it is not a form, and the constraints.
+        running: The part of the objective that is summed over the stages. Its form may be empty.
+        once: The part that is added in the last stage, if that is a form.
+        functionals: That part if it is not a form, and the constraints.
+        limits: The functionals of each `Constraint`.
 
     Raises:
         InputError: On all ranks, if the problem is not well formed.
@@ -81,23 +53,24 @@ class Statement:
         validation.check_controls(given.controls, self.states)
         self.mesh: Mesh = self.states[0].function_space.mesh
         self.comm = self.mesh.comm
-        self._others = self._other_unknowns()
-        constants = [z for z in (*given.controls, *self._others) if isinstance(z, fem.Constant)]
+        _check_lists(given)
+        schedule = self.schedule = Schedule(given.plan, self.states, given.bcs)
+        self.series = {k: each for k, z in enumerate(given.controls) for each in schedule.series if each.f is z}
+        lagged = {k: holder for k, each in self.series.items() for holder in each.holders[1:]}
+        self.earlier = [*schedule.previous.values(), *lagged.values()]
+        constants = [z for z in (*given.controls, *self.earlier) if isinstance(z, fem.Constant)]
         self._stand_ins = {z: _stand_in(z, self.mesh) for z in constants}
         self.controls: list[fem.Function] = [self._stand_ins.get(z, z) for z in given.controls]
         self.fields = [*self.states, *self.controls]
-        if not all(isinstance(entry, PointObservations) for entry in self.observations):
-            raise InputError("observations must be PointObservations(points, values), or a list of them")
-        if not all(isinstance(entry, Constraint) for entry in given.constraints):
-            raise InputError("constraints must be a list of Constraint(form, lower=..., upper=...)")
-        if len(set(given.constraints)) < len(given.constraints):
-            raise InputError("a Constraint is given twice")
-        self.conditions = validation.sort_conditions(given.bcs, self.states)
-        self.ties = find_ties(self.states, self.conditions, given.controls)
+        self.lagged: dict[int, fem.Function] = {k: self._stand_ins.get(each, each) for k, each in lagged.items()}
+        self.changing = [self._stand_ins.get(holder, holder) for holder in schedule.holders]
+        self._unknowns = [*self.fields, *schedule.previous.values(), *self.lagged.values()]
+        self._kinds = Kinds(self._unknowns)
+        self.ties = find_ties(self.states, schedule.conditions, given.controls)
         self.residual = read_residual(given.residual, self.states, self._read_form)
-        self.objective = ufl.Form([]) if has_integrals(given.objective) else self._read_objective(given.objective)
-        self.integrals, self.functionals = self._read_functionals()
-        self._check_presence()
+        self.functionals = Functionals(self._read_functional)
+        self.running, self.once = self._read_objective()
+        self.limits = [self._read_constraint(each, k) for k, each in enumerate(given.constraints)]
         self.linear_constraints = [self._read_linear(entry) for entry in given.linear_constraints]
         self._objects, self._digest = given.objects(), self._digest_arrays()
 
@@ -106,6 +79,27 @@ class Statement:
         objects = given.objects()
         same = len(objects) == len(self._objects) and all(a is b for a, b in zip(objects, self._objects, strict=True))
         return not anywhere(self.comm, not same or self._digest_arrays() != self._digest)
+
+    @property
+    def plain_terms(self) -> list[Term]:
+        """The terms that are added to the objective as they are."""
+        return [term for term in (self.running, self.once) if not term.form.empty()]
+
+    @property
+    def objective_terms(self) -> list[Term]:
+        """Those, and the integrals in the objective."""
+        return self.plain_terms + self.functionals.terms_of(self.functionals.objective)
+
+    @property
+    def terms(self) -> list[Term]:
+        """The plain terms, and all integrals."""
+        return self.plain_terms + self.functionals.integrals
+
+    @property
+    def scalar_forms(self) -> list[ufl.Form]:
+        """The forms of all terms and of the linear constraints, each once."""
+        terms = [*self.terms, *(term for term, _ in self.linear_constraints)]
+        return list({id(term.form): term.form for term in terms}.values())
 
     def control_name(self, index: int) -> str:
         """Name a control for a message."""
@@ -116,13 +110,43 @@ class Statement:
         count = len(self.states)
         return validation.state_name(self.states, index) if index < count else self.control_name(index - count)
 
-    def forms_of(self, outer: Outer) -> list[ufl.Form]:
-        """Return the integrals in one of the functionals."""
-        return [self.integrals[k] for k in outer.used]
+    def _sources(self) -> dict[fem.Function, fem.Function]:
+        schedule, controls = self.schedule, set(self.controls)
+        initial = {schedule.previous[k]: each for k, each in schedule.initial.items() if each in controls}
+        return initial | {each: self.controls[k] for k, each in self.lagged.items()}
+
+    def in_controls(self, form: ufl.Form) -> ufl.Form:
+        """Write a form with each control in the place of whatever takes its values."""
+        return substitute(form, self._sources())
+
+    def fields_in(self, forms: Iterable[ufl.Form]) -> set[fem.Function]:
+        """Return the Functions in some forms, and the fields whose values those take."""
+        present = {function for form in forms for function in form.coefficients()}
+        earlier = [*self._sources().items(), *((each, self.states[k]) for k, each in self.schedule.previous.items())]
+        return present | {field for each, field in earlier if each in present}
 
     def is_limited(self, field: fem.Function) -> bool:
         """Tell whether a Constraint contains a field."""
-        return any(field in _functions(self.forms_of(outer)) for outer in self.functionals.limits)
+        return field in self.fields_in(term.form for term in self.functionals.terms_of(*self.functionals.limits))
+
+    def read_limits(self) -> Limits:
+        """Return the constraints with their names and sides as they stand, and then the linear constraints."""
+        rows = [np.empty((0, 2))]
+        for k, (constraint, limits) in enumerate(zip(self.given.constraints, self.limits, strict=True)):
+            name = constraint_name(constraint, k)
+            rows.append(sides(constraint, name, len(limits)))
+            for stage, limit in enumerate(limits):
+                limit.name = f"{name} in {self.schedule.name(stage)}" if len(limits) > 1 else name
+        names = [limit.name for limit in self.functionals.limits]
+        names += [f"linear constraint {k}" for k in range(len(self.linear_constraints))]
+        lower, upper = np.vstack([*rows, *(np.full(2, value) for _, value in self.linear_constraints)]).T.copy()
+        return Limits(names, lower, upper, self.functionals.has_affine_limits)
+
+    def by_constraint(self, values: np.ndarray) -> Iterator[tuple[Constraint, float | np.ndarray]]:
+        """Yield each `Constraint` with its part of some values on the limits."""
+        parts = np.split(values, np.cumsum([len(limits) for limits in self.limits], dtype=int))
+        for constraint, part in zip(self.given.constraints, parts, strict=False):
+            yield constraint, part.copy() if constraint.stage == "each" else float(part[0])
 
     def read_constants(self) -> None:
         """Copy the unknown Constants into their stand-ins."""
@@ -135,35 +159,38 @@ class Statement:
             constant.value = real_values(function).reshape(constant.ufl_shape)
 
     def _read_form(self, form: ufl.Form, name: str) -> ufl.Form:
-        whole = [*self.fields, *(each for each in self._others if isinstance(each, fem.Function))]
-        return read_form(form, name, whole, self._stand_ins, first_rules=self.given.first_rules)
+        return read_form(form, name, self._unknowns, self._stand_ins, first_rules=self.given.first_rules)
 
-    def _other_unknowns(self) -> list[Control]:
-        """Return what else stands in the forms for values of the fields."""
-        return []
-
-    def _scalar_forms(self) -> list[ufl.Form]:
-        return [self.objective, *self.integrals, *(form for form, _ in self.linear_constraints)]
-
-    def _read_functional(self, form: object, name: str) -> ufl.Form:
+    def _read_functional(self, form: object, name: str) -> tuple[ufl.Form, Kind]:
         validation.check_functional(form, name)
-        return self._read_form(form, name)
+        rewritten = self._read_form(form, name)
+        return rewritten, self._kinds.of_form(rewritten)
 
-    def _read_objective(self, given: ufl.Form | None) -> ufl.Form:
-        if self.observations and (given is None or (isinstance(given, ufl.Form) and given.empty())):
-            return ufl.Form([])
-        return self._read_functional(given, "the objective")
+    def _read_term(self, form: object, name: str, stages: range, *, needed: bool = False) -> Term:
+        if not needed and (form is None or (isinstance(form, ufl.Form) and form.empty())):
+            return Term(ufl.Form([]), stages, Kind.CONSTANT)
+        rewritten, kind = self._read_functional(form, name)
+        return Term(rewritten, stages, kind)
 
-    def _read_functionals(self) -> tuple[list[ufl.Form], Functionals]:
-        given = self.given
-        names = ["the objective", *(constraint_name(each, k) for k, each in enumerate(given.constraints))]
-        scalars = [self._read_scalar(given.objective, names[0]) if has_integrals(given.objective) else ufl.zero()]
-        scalars += [self._read_scalar(each.form, name) for each, name in zip(given.constraints, names[1:], strict=True)]
-        users = {leaf: name for scalar, name in zip(scalars, names, strict=True) for leaf in leaves(scalar, Integral)}
-        forms = [self._read_functional(leaf.form, name) for leaf, name in users.items()]
-        return forms, Functionals([Outer(scalar, list(users)) for scalar in scalars], names)
+    def _read_objective(self) -> tuple[Term, Term]:
+        given, name, every = self.given.objective, "the objective", range(self.schedule.count)
+        if has_integrals(given.running):
+            raise InputError(
+                f"the objective is summed over the stages, so it must be a form; {given.once_name} and constraints "
+                "may be functions of integral(...)"
+            )
+        is_form = not has_integrals(given.once)
+        self.functionals.append(name, Outer(ufl.zero() if is_form else self._read_scalar(given.once, name)), every[-1:])
+        needed = is_form and self.given.plan.steady and not self.observations
+        once = self._read_term(given.once if is_form else None, given.once_name, every[-1:], needed=needed)
+        return self._read_term(given.running, name, every), once
 
-    def _read_scalar(self, scalar: Any, name: str) -> Expression:
+    def _read_constraint(self, constraint: Constraint, index: int) -> list[Functional]:
+        name = constraint_name(constraint, index)
+        outer = Outer(self._read_scalar(constraint.form, name))
+        return [self.functionals.append(name, outer, each) for each in stages_of(constraint, name, self.schedule.count)]
+
+    def _read_scalar(self, scalar: Scalar, name: str) -> Expression:
         """Return a function of integrals, numbers and known Constants alone."""
         if not has_integrals(scalar):
             validation.check_functional(scalar, name)
@@ -172,53 +199,22 @@ class Statement:
             raise InputError(f"{name} is not scalar: it has the shape {scalar.ufl_shape}")
         means = {}
         for leaf in leaves(scalar):
+            if not self.given.plan.steady and any(leaf is holder for holder in self.schedule.holders):
+                raise InputError(f"{name} has a value that changes with the stage outside every integral(...)")
             if leaf in self._stand_ins or (isinstance(leaf, fem.Function) and leaf.ufl_element().is_real):
                 means[leaf] = _mean(leaf, ufl.dx(domain=self.mesh))
-            elif isinstance(leaf, ufl.classes.FormArgument | ufl.classes.GeometricQuantity):
-                what = f"the Function '{leaf.name}'" if isinstance(leaf, fem.Function) else f"a {type(leaf).__name__}"
-                raise InputError(f"{name} has {what} outside every integral(...), where only scalars can be")
-            elif isinstance(leaf, ufl.classes.ComplexValue) or np.iscomplexobj(getattr(leaf, "value", 0)):
-                raise InputError(f"{name} contains a complex number, and optimisation needs real ones")
-            elif type(leaf) is ufl.Constant:
-                raise InputError(f"{name} contains a ufl.Constant, which has no value: use dolfinx.fem's")
+            else:
+                validation.check_outside_integrals(leaf, name)
         return replace_leaves(scalar, means)
 
-    def _check_presence(self) -> None:
-        """Check that the controls act, and that the objective and the constraints depend on the fields."""
-        functionals, in_residual = self.functionals, _functions(self.residual)
-        for index, (control, given) in enumerate(zip(self.controls, self.given.controls, strict=True)):
-            is_value = any(shares_values(bc.g, given) for bc in self.given.bcs)
-            if not (control in in_residual or is_value or self.is_limited(control)):
-                raise InputError(
-                    f"{self.control_name(index)} does not appear in the residual, so it cannot act on the state"
-                )
-        for outer, name in zip(functionals.limits, functionals.names[1:], strict=True):
-            if _functions(self.forms_of(outer)).isdisjoint(self.fields):
-                raise InputError(f"{name} depends on neither the state nor the control")
-        present = _functions([self.objective, *self.forms_of(functionals.objective)])
-        if not self.observations and present.isdisjoint(self.fields):
-            raise InputError("the objective depends on neither the state nor the control")
-        names = {function.name for function in present} - {validation.UNNAMED}
-        matters = self.observations or self.given.bounds_state or any(map(self.is_limited, self.states))
-        ignored = not matters and present.isdisjoint(self.states)
-        for index, field in enumerate(self.fields):
-            if field not in present and ((ignored and index == 0) or field.name in names) and self.comm.rank == 0:
-                role = "state" if index < len(self.states) else "control"
-                warnings.warn(
-                    f"the objective does not contain the {role} '{field.name}'. If that Function was created "
-                    "again, as by re-running a notebook cell, write the objective again too",
-                    skip_file_prefixes=(str(Path(__file__).parents[2]),),
-                )
-
-    def _read_linear(self, entry: tuple[ufl.Form, float]) -> tuple[ufl.Form, float]:
+    def _read_linear(self, entry: tuple[ufl.Form, float]) -> tuple[Term, float]:
         name = "a linear constraint"
         if not isinstance(entry, tuple | list) or len(entry) != 2 or not np.isscalar(entry[1]):
             raise InputError("linear_constraints must be a list of (form, value) pairs")
-        form = self._read_functional(entry[0], name)
-        in_rows = {function for control in self.controls for function in derive(form, control).coefficients()}
-        if not _functions([form]).isdisjoint(self.states) or not in_rows.isdisjoint(self.controls):
+        term = self._read_term(entry[0], name, range(self.schedule.count), needed=True)
+        if term.kind > Kind.AFFINE or not self.fields_in([term.form]).isdisjoint(self.states):
             raise InputError(f"{name} must be affine in the controls, and cannot contain the state")
-        return form, float(entry[1])
+        return term, float(entry[1])
 
     def _digest_arrays(self) -> bytes:
         digest = hashlib.sha256()
@@ -231,18 +227,28 @@ class Statement:
             digest.update(array)
         return digest.digest()
 
-    def _editable_arrays(self) -> Iterator[Any]:
+    def _editable_arrays(self) -> Iterator[object]:
         """Yield what the discretisation copies or digests, and the user can edit in place."""
         yield self.mesh.geometry.x
+        yield self.given.plan.times if self.given.plan.has_clock else 0
         for sensors in self.observations:
             yield from (sensors.points, sensors.values, sensors.weights, sensors.component)
-        forms = [*self.residual, *self._scalar_forms()]
+        forms = [*self.residual, *self.scalar_forms]
         sources = {id(term.subdomain_data()): term.subdomain_data() for form in forms for term in form.integrals()}
         for tags in sources.values():
             if isinstance(tags, list):
                 yield from (part for pair in tags for part in pair)
             elif tags is not None:
                 yield from (tags.indices, tags.values)
+
+
+def _check_lists(given: Given) -> None:
+    if not all(isinstance(entry, PointObservations) for entry in given.observations):
+        raise InputError("observations must be PointObservations(points, values), or a list of them")
+    if not all(isinstance(entry, Constraint) for entry in given.constraints):
+        raise InputError("constraints must be a list of Constraint(form, lower=..., upper=...)")
+    if len(set(given.constraints)) < len(given.constraints):
+        raise InputError("a Constraint is given twice")
 
 
 def read_form(
@@ -259,10 +265,6 @@ def read_form(
     validation.check_tags(mesh.comm, form, name)
     with shared_errors(mesh.comm, f"cannot read {name}"):
         return rewrite(form, fields, stand_ins, first_rules=first_rules)
-
-
-def _functions(forms: Sequence[ufl.Form]) -> set[fem.Function]:
-    return {function for form in forms for function in form.coefficients()}
 
 
 def _mean(uniform: Expression, dx: ufl.Measure) -> Expression:

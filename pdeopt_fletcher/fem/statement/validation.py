@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import cpp, default_scalar_type, fem
+from dolfinx import default_scalar_type, fem
 from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
@@ -14,7 +14,8 @@ from petsc4py import PETSc
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere
 from pdeopt_fletcher.fem.statement.integrals import Integral
-from pdeopt_fletcher.fem.statement.rewriting import shares_values, terminals
+from pdeopt_fletcher.fem.statement.rewriting import terminals
+from pdeopt_fletcher.private import contains, is_real_condition, shares_values
 
 UNNAMED = "f"  # DOLFINx's name for a Function that was given none
 
@@ -90,6 +91,17 @@ def check_functional(form: object, name: str) -> None:
         raise InputError(f"{name} is not scalar: it contains a test or trial function")
 
 
+def check_outside_integrals(leaf: ufl.classes.Terminal, name: str) -> None:
+    """Check that a leaf of a function of integrals is a real number, a known Constant or an integral."""
+    if isinstance(leaf, ufl.classes.FormArgument | ufl.classes.GeometricQuantity):
+        what = f"the Function '{leaf.name}'" if isinstance(leaf, fem.Function) else f"a {type(leaf).__name__}"
+        raise InputError(f"{name} has {what} outside every integral(...), where only scalars can be")
+    if isinstance(leaf, ufl.classes.ComplexValue) or np.iscomplexobj(getattr(leaf, "value", 0)):
+        raise InputError(f"{name} contains a complex number, and optimisation needs real ones")
+    if type(leaf) is ufl.Constant:
+        raise InputError(f"{name} contains a ufl.Constant, which has no value: use dolfinx.fem's")
+
+
 def check_data(form: ufl.Form, mesh: Mesh, name: str) -> None:
     """Check that all in a form has real double-precision values, and lives on the state's mesh."""
     domain = mesh.ufl_domain()
@@ -130,8 +142,7 @@ def sort_conditions(bcs: Sequence[object], states: Sequence[fem.Function]) -> li
         if not isinstance(bc, fem.DirichletBC):
             raise InputError(f"bcs must hold the results of dolfinx.fem.dirichletbc, not {type(bc).__name__}")
         name, dofs = f"Dirichlet condition {index}", bc.dof_indices()[0]
-        space = getattr(bc.function_space, "_cpp_object", bc.function_space)
-        owners = [k for k, state in enumerate(states) if state.function_space._cpp_object.contains(space)]
+        owners = [k for k, state in enumerate(states) if contains(state.function_space, bc.function_space)]
         if not owners:
             raise InputError(
                 f"{name} is not on the state's space or one of its subspaces. For a value from another space Z, "
@@ -141,7 +152,7 @@ def sort_conditions(bcs: Sequence[object], states: Sequence[fem.Function]) -> li
             raise InputError(f"{name} is on a space that several states share: give each its own, with V.clone()")
         state = states[owners[0]]
         conditions[owners[0]].append(bc)
-        if not isinstance(bc._cpp_object, cpp.fem.DirichletBC_float64):
+        if not is_real_condition(bc):
             raise InputError(f"the value of {name} is complex or in single precision: use real float64 values")
         if not anywhere(comm, dofs.size > 0):
             raise InputError(f"{name} selects no dofs: check its tag or its marker")

@@ -1,15 +1,16 @@
 """Solves with K for a gain that keeps explicit linear constraints."""
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, StateLinearization
 from pdeopt_fletcher.core.parallel import sum_array
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.linalg.feedback.gain import Gain
 from pdeopt_fletcher.linalg.metric import NullSpaceProjector
 from pdeopt_fletcher.linalg.state.failures import SingularError
-from pdeopt_fletcher.linalg.state.solver import StateSolver
+from pdeopt_fletcher.linalg.state.solver import LinearSolver
 
 _TOLERANCE = 1e-11  # of the iterative solves that all later ones build on
 
@@ -28,13 +29,13 @@ class ProjectedSolver:
 
     def follow(
         self,
-        solver: StateSolver,
+        solver: LinearSolver,
         identity: object,
         derivatives: StateLinearization,
-        gain: Gain,
+        feed_transpose: Callable[[np.ndarray], np.ndarray],
         projector: NullSpaceProjector,
     ) -> None:
-        """Wrap a solver for the plain K. The columns are kept while `identity` stays."""
+        """Wrap a solver for the plain K, given the plain Fᵀ. The columns are kept while `identity` stays."""
         self._solver, self.tolerance, self.iterative = solver, solver.tolerance, solver.iterative
         if identity == self._identity:
             return
@@ -47,8 +48,7 @@ class ProjectedSolver:
             derivatives.control_jacobian(self._control, self._right)
             solver.solve(self._right, self._solution)
             self._u[k], self._solved_u[k] = self._right.array_r, self._solution.array_r
-            self._control.array[:] = row
-            gain.apply_transpose(self._control, self._right)
+            self._right.array[:] = feed_transpose(row)
             solver.solve_transpose(self._right, self._solution)
             self._v[k], self._solved_v[k] = self._right.array_r, self._solution.array_r
         self._small = np.eye(len(self._u)) + sum_array(self._comm, self._v @ self._solved_u.T)

@@ -8,17 +8,10 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import PETSC_ERR_MEM
 from pdeopt_fletcher.core.parallel import maxima
+from pdeopt_fletcher.core.thresholds import THRESHOLDS
 from pdeopt_fletcher.core.workspace import Workspace, petsc_options
 from pdeopt_fletcher.linalg.state.failures import OutOfMemoryError
 from pdeopt_fletcher.linalg.state.pairs import Pairing, fill
-
-# Up to these sizes, by dimension, every rank factorises its own copy. A distributed MUMPS solve
-# costs some hundred messages, which is 500 ms for 513 unknowns when ranks outnumber cores.
-_REDUNDANT_UP_TO = {1: 2_000_000, 2: 100_000, 3: 10_000}
-
-# PETSc's own factorisation is several times slower than that of MUMPS, and its solves several times
-# faster. It wins up to these sizes, for a matrix that changes and for one that does not.
-_NATIVE_UP_TO = {1: (float("inf"), float("inf")), 2: (8_000, 200_000), 3: (1_500, 5_000)}
 
 _ROOM = "mat_mumps_icntl_14"  # for delayed pivots, in percent
 _MOST_ROOM = 100_000
@@ -40,12 +33,12 @@ def can_pivot() -> bool:
 
 def prefers_native(size: int, dimension: int, constant: bool) -> bool:
     """Tell whether PETSc's own factorisation is the faster, for a matrix that needs no pivoting."""
-    return size <= _NATIVE_UP_TO[dimension][constant]
+    return size <= THRESHOLDS.native_up_to[dimension][constant]
 
 
 def is_redundant(comm: MPI.Intracomm, size: int, dimension: int) -> bool:
     """Tell whether each of several ranks should factorise its own copy."""
-    return comm.size > 1 and (size <= _REDUNDANT_UP_TO[dimension] or not can_pivot())
+    return comm.size > 1 and (size <= THRESHOLDS.redundant_up_to[dimension] or not can_pivot())
 
 
 def reset(ksp: PETSc.KSP) -> None:

@@ -4,10 +4,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.model import StateStructure
+from pdeopt_fletcher.core.thresholds import THRESHOLDS
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.span import orthonormal_rows
 
-_GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.0, "pc_gamg_coarse_eq_limit": 400, "pc_gamg_process_eq_limit": 400}
+_GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.0, "pc_gamg_process_eq_limit": 400}
 # Symmetric Gauss–Seidel smooths more for its cost than Chebyshev's polynomial, but PETSc cannot transpose it.
 _SWEEP = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
 
@@ -25,7 +26,8 @@ class Multigrid:
 
     def options(self, *, symmetric: bool) -> dict[str, object]:
         """Return the options, without prefix."""
-        cycle: dict[str, object] = {**_GAMG, **(_SWEEP if symmetric else {})}
+        cycle: dict[str, object] = {**_GAMG, "pc_gamg_coarse_eq_limit": THRESHOLDS.multigrid_levels}
+        cycle |= _SWEEP if symmetric else {}
         if not self._split:
             return cycle
         cycle["ksp_type"] = "preonly"

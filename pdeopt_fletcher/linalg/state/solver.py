@@ -11,6 +11,7 @@ from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONSTRAINTS, Counts, StateStructure
 from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.profiling import SETUP, STATE_SOLVE
+from pdeopt_fletcher.core.thresholds import THRESHOLDS
 from pdeopt_fletcher.core.workspace import Workspace, noise
 from pdeopt_fletcher.linalg.state.costs import Costs
 from pdeopt_fletcher.linalg.state.factors import Factors, can_pivot, factorization_options, is_redundant, prefers_native
@@ -21,9 +22,7 @@ from pdeopt_fletcher.linalg.state.multigrid import Multigrid
 
 PREFIX = "state_"
 
-_MULTIGRID_FROM = {1: math.inf, 2: 2_000_000, 3: 25_000}  # unknowns, by dimension
 _USUAL_WORK = {False: (8, 70), True: (1, 40)}  # factorisations and solves, for a matrix that changes or is constant
-_LARGE = 4_000  # unknowns; for fewer, a factorisation takes less time than renumbering the matrix or sparing it
 _STALE_HIERARCHY = 1.5  # rebuild once a digit takes this many times the iterations that it took at first
 _FACTORIZATIONS = ("lu", "cholesky", "redundant", "telescope", "svd", "qr")
 _UNSUPPORTED = 56  # PETSc's error code
@@ -66,7 +65,7 @@ class StateSolver:
     With `lags`, it may keep the factors of an earlier matrix, and is then `iterative` until it replaces them.
 
     Attributes:
-        version: The `state_version` it is set up for.
+        ready: Whether it is set up.
         tolerance: The relative tolerance of an iterative solve.
         gave_up_multigrid: Whether it has; set beforehand, it keeps multigrid from being chosen.
     """
@@ -82,9 +81,8 @@ class StateSolver:
         layout: str = CONSTRAINTS,
         lags: bool = False,
     ) -> None:
-        self.version: int | None = None
         self.tolerance = 1e-10
-        self.iterative = self.gave_up_multigrid = False
+        self.ready = self.iterative = self.gave_up_multigrid = False
         self._workspace, self._structure, self._counts = workspace, structure, counts
         self._choice, self._prefix, self._layout = choice, prefix, layout
         self._factors = Factors(workspace, prefix)
@@ -103,12 +101,12 @@ class StateSolver:
         self._lags, self._lagging = lags and self._free_to_choose and not own_krylov, False
         self._lag: Lag | None = None
 
-    def set_up(self, matrix: PETSc.Mat, version: int) -> None:
+    def set_up(self, matrix: PETSc.Mat) -> None:
         """Factorise a matrix, or build or keep a multigrid hierarchy. Raises `EvaluationError`.
 
         It must be the same Mat each time, as PETSc then reuses its symbolic work, and must not change in between.
         """
-        self.version, self._excess = None, 0.0
+        self.ready, self._excess = False, 0.0
         with SETUP:
             assert self.matrix is None or matrix is self.matrix
             self._matrix, self._size, self._adopted = matrix, matrix.getSize()[0], True
@@ -136,11 +134,11 @@ class StateSolver:
                 self._transposed = Factors(self._workspace, self._prefix), transposed
                 self._transposed[0].configure(self._defaults())
                 self._prepare_transposed()
-        self.version = version
+        self.ready = True
 
     def release(self) -> None:
         """Free the factors, until the next `set_up`."""
-        self.version, self._configured = None, False
+        self.ready = self._configured = False
         self._factors.configure({})
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -162,6 +160,11 @@ class StateSolver:
     def matrix(self) -> PETSc.Mat | None:
         """The Mat of `set_up`, once there is one."""
         return self._matrix if self._adopted else None
+
+    @property
+    def row_sizes(self) -> np.ndarray:
+        """An estimate of the size of each row of the matrix."""
+        return self._inspection.row_sizes
 
     @property
     def is_native(self) -> bool:
@@ -189,7 +192,7 @@ class StateSolver:
             return _Method.USER
         comm, constant = self._workspace.comm, self._structure.constant_jacobian
         self._costs = Costs(self._size, self._matrix.getInfo()["nz_used"], max(dimension, 2), self._symmetric)
-        large = dominant and self._size >= _MULTIGRID_FROM[dimension] and not self.gave_up_multigrid
+        large = dominant and self._size >= THRESHOLDS.multigrid[dimension] and not self.gave_up_multigrid
         if database.hasName("pc_type") or self._choice == "multigrid" or (self._choice == "auto" and large):
             self._free_to_choose &= not anywhere(comm, not self._costs.factors_fit)
             return _Method.MULTIGRID
@@ -206,9 +209,8 @@ class StateSolver:
         height = self._factors.pairing(self._matrix).height if self._pairs else None
         return self._costs.native_pays(factorizations, solves, height)
 
-    @property
-    def _is_large(self) -> bool:
-        return self._structure.dimension > 1 and self._size >= _LARGE
+    def _reaches(self, threshold: float) -> bool:
+        return self._structure.dimension > 1 and self._size >= threshold
 
     @property
     def _pairs(self) -> bool:
@@ -216,7 +218,7 @@ class StateSolver:
         comm, dimension, database = self._workspace.comm, self._structure.dimension, PETSc.Options(self._prefix)
         chosen = any(database.hasName(f"pc_factor_mat_{name}_type") for name in ("solver", "ordering"))
         whole = comm.size == 1 or is_redundant(comm, self._size, dimension)
-        return whole and self._is_large and not chosen
+        return whole and self._reaches(THRESHOLDS.pairs) and not chosen
 
     def _defaults(self) -> dict[str, object]:
         krylov: dict[str, object] = {
@@ -264,7 +266,7 @@ class StateSolver:
         self._prepare_transposed()
 
     def _new_lag(self) -> Lag | None:
-        if not (self._lags and self._symmetric and self._is_large):
+        if not (self._lags and self._symmetric and self._reaches(THRESHOLDS.kept_factors)):
             return None
         height = self._factors.pairing(self._matrix).height if self.is_native and self._pairs else None
         return Lag(self._workspace, self._matrix, self._factors, self._costs.solves_for_a_factorization(height))
@@ -359,7 +361,7 @@ class StateSolver:
         elif self._method is _Method.NATIVE or (multigrid and self._free_to_choose):
             self._move_to(_Method.PIVOTING)
         else:
-            self.version, self._configured = None, False
+            self.ready = self._configured = False
             if self.iterative:
                 raise DivergedError
             if self._method is _Method.USER:

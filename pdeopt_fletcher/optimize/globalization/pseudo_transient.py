@@ -16,9 +16,10 @@ from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
 from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.feedback.gain import signed_rows
+from pdeopt_fletcher.linalg.state.newton import MOST_FACTORIZATIONS
 from pdeopt_fletcher.linalg.state.solver import StateSolver
 from pdeopt_fletcher.optimize.globalization.radius import GROWTH
-from pdeopt_fletcher.optimize.steps.state_newton import MOST_FACTORIZATIONS, NEWTON_TOLERANCE
+from pdeopt_fletcher.optimize.steps.state_newton import NEWTON_TOLERANCE
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 
 
@@ -32,10 +33,10 @@ class PseudoTransient:
     def relax(self, point: PenaltyPoint) -> bool:
         """Move the state of a linearized point, which needs linearizing after. Tell whether it has come to rest."""
         workspace, loops = self._workspace, point.loop.shared
-        if loops.state.stages or loops.state.linear_in_state:
+        if loops.state.stages.count > 1 or loops.state.linear_in_state:
             return False
         solver = self._solver = self._solver or loops.spare_solver()
-        rows = signed_rows(workspace.comm, point.state_derivatives.state_jacobian, point.loop.curvature.row_sizes)
+        rows = signed_rows(workspace.comm, *point.loop.first_block())
         rows[rows == 0] = 1
         # Below this, the shift is lost even beside the smoothest mode.
         least = NEWTON_TOLERANCE * point.c.getSize() ** (-2 / loops.state.dimension)
@@ -64,12 +65,12 @@ class PseudoTransient:
     def _step(self, point: PenaltyPoint, solver: StateSolver, shifts: np.ndarray, x: PETSc.Vec, c: PETSc.Vec) -> None:
         """Set x to the end of one step, and c to its residual."""
         point.state_derivatives.move_state_jacobian(point.x)
-        jacobian = point.state_derivatives.state_jacobian
+        jacobian = point.state_derivatives.diagonal.at(0)
         matrix = self._workspace.own(jacobian.duplicate()) if solver.matrix is None else solver.matrix
         jacobian.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         c.array[:] = shifts
         matrix.setDiagonal(c, PETSc.InsertMode.ADD_VALUES)
-        solver.set_up(matrix, 0)
+        solver.set_up(matrix)
         solver.tolerance = NEWTON_TOLERANCE
         solver.solve(point.c, c)
         point.x.copy(x)

@@ -122,7 +122,7 @@ class ReducedModel:
 
     def _create(self, block: PETSc.Mat | None) -> Regularizer:
         workspace, structure = self._workspace, self._structure
-        bounded, chained = structure.lower is not None, self._pde.stages is not None and self._pde.stages.chained
+        bounded, chained = structure.lower is not None, self._pde.stages.chained
         regularizer = Regularizer(workspace, self._pde.dimension, block, bounded=bounded, chained=chained)
         self.region = RegularizedRegion(workspace, structure, regularizer)
         self._cg = Steihaug(workspace, self.region, self._must_stop, memory=stored_directions(workspace), wary=True)

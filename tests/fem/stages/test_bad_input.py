@@ -7,7 +7,7 @@ from dolfinx import fem
 from staged import arguments, curved, linear, rod
 
 from pdeopt_fletcher import InputError, MultiExperimentProblem, PointObservations, Series, integral, solve, solve_state
-from pdeopt_fletcher.fem.stages import memory
+from pdeopt_fletcher.fem import memory
 
 pytestmark = pytest.mark.ranks
 

@@ -21,7 +21,7 @@ from pdeopt_fletcher import (
     solve,
     solve_state,
 )
-from pdeopt_fletcher.fem.stages import memory
+from pdeopt_fletcher.fem import memory
 from pdeopt_fletcher.linalg.state import solver as state_solver
 from pdeopt_fletcher.linalg.state.solver import StateSolver
 from pdeopt_fletcher.run import table as live_table

@@ -16,7 +16,7 @@ from pdeopt_fletcher import (
     box_mesh,
     solve,
 )
-from pdeopt_fletcher.linalg import regularizer
+from pdeopt_fletcher.core.thresholds import THRESHOLDS
 
 pytestmark = pytest.mark.ranks
 PI, E = np.pi, np.e
@@ -138,7 +138,7 @@ def test_a_distributed_control():
 
 @pytest.mark.parametrize("iterative_from", [0, 10**6])
 def test_a_regulariser_across_steps(monkeypatch, iterative_from):
-    monkeypatch.setattr(regularizer, "_CHAINED_FROM", iterative_from)
+    monkeypatch.setattr(THRESHOLDS, "incomplete_factors", iterative_from)
     p = Heat(8, side=1.0, cell=mesh.CellType.triangle)
     controls, weight = Series(p.z, 10), fem.Constant(p.mesh, 0.1)
     weights = Series(weight, 10)

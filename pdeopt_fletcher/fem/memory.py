@@ -4,10 +4,11 @@ from mpi4py import MPI
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.memory import free_address_space, free_memory
-from pdeopt_fletcher.core.model import Allowance
+from pdeopt_fletcher.core.stages import Allowance
 
 SHARE = 0.4  # of the memory that the trajectories leave, for the matrices and factors that differ between stages
 BYTES_A_STATE, BYTES_A_CONTROL = 480, 800  # in the vectors of a solve, as measured on `pollution` and `heat`
+BYTES_A_LIMIT = 80  # for each unknown, in the gradients of one limit and in what is solved from them
 
 
 def _room(comm: MPI.Intracomm) -> int:
@@ -29,7 +30,10 @@ def require_room(comm: MPI.Intracomm, needed: int, what: str) -> int:
     return max(room - max(parts), 0)
 
 
-def allowance(comm: MPI.Intracomm, states: int, controls: int, stages: int) -> Allowance:
+def allowance(comm: MPI.Intracomm, states: int, controls: int, stages: int, limits: int = 0) -> Allowance:
     """Check that the trajectories fit, given this rank's unknowns, and return what matrices may take. Collective."""
+    if stages == 1:
+        return Allowance()  # its few matrices and factors are always kept
     what = f"the trajectories of {comm.allreduce(states + controls):,} unknowns in {stages:,} stages"
-    return Allowance(SHARE * require_room(comm, BYTES_A_STATE * states + BYTES_A_CONTROL * controls, what))
+    needed = BYTES_A_STATE * states + BYTES_A_CONTROL * controls + BYTES_A_LIMIT * limits * (states + controls)
+    return Allowance(SHARE * require_room(comm, needed, what + f", with {limits:,} limits on them," * (limits > 1)))

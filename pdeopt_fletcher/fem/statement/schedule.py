@@ -1,68 +1,36 @@
 """What changes from one stage to the next, apart from the unknowns: the clock, the data and the Dirichlet values."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere
-from pdeopt_fletcher.core.stages import labels_of
-from pdeopt_fletcher.fem.assembly.dofs import set_conditions
-from pdeopt_fletcher.fem.stages.series import Holder, Series, describe, living, values_of
-from pdeopt_fletcher.fem.statement.rewriting import shares_values
-from pdeopt_fletcher.fem.statement.statement import listed
-from pdeopt_fletcher.fem.statement.validation import state_name
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """The arguments that make the stages, unchecked. Experiments have no clock.
-
-    Attributes:
-        series: The controls that are Series, and then the data.
-    """
-
-    series: list[Any]
-    has_clock: bool = False
-    times: Any = None
-    time: Any = None
-    step: Any = None
-    previous: Any = None
-    initial: Any = None
-
-    def objects(self) -> list[object]:
-        """Return all that it refers to, but for the times."""
-        return [*self.series, None, *listed(self.previous), None, *listed(self.initial), None, self.time, self.step]
-
-
-def own_initial(previous: Any, initial: Any, controls: Sequence[object] = ()) -> Any:
-    """Return the initial state, with a copy wherever it is `previous` itself, which the steps overwrite."""
-
-    def own(each: Any) -> Any:
-        overwritten = any(each is other for other in listed(previous)) and not any(each is z for z in controls)
-        return each.copy() if overwritten and isinstance(each, fem.Function) else each
-
-    given = previous if initial is None else initial
-    return list(map(own, given)) if isinstance(given, list | tuple) else own(given)
+from pdeopt_fletcher.core.stages import labels_of, numbered
+from pdeopt_fletcher.fem.statement.arguments import Plan
+from pdeopt_fletcher.fem.statement.series import Holder, Series, describe, living, values_of
+from pdeopt_fletcher.fem.statement.validation import sort_conditions, state_name
+from pdeopt_fletcher.private import shares_values
 
 
 class Schedule:
     """A checked plan, which loads the known values of a stage into the user's objects. Collective.
 
     Attributes:
+        conditions: The Dirichlet conditions on each state.
         previous: For each state that has one, the Function that stands for it one step earlier.
         initial: For each of those, its value before the first step.
         shares: Each stage's part of the whole, which add up to 1.
     """
 
-    def __init__(self, plan: Plan, states: Sequence[fem.Function]) -> None:
-        self.plan, self._states, self._comm = plan, states, states[0].function_space.mesh.comm
+    def __init__(self, plan: Plan, states: Sequence[fem.Function], bcs: Sequence[fem.DirichletBC]) -> None:
+        self.plan, self.states, self._comm = plan, states, states[0].function_space.mesh.comm
+        self.conditions = sort_conditions(bcs, states)
         self.series: list[Series] = plan.series
         self.times = _read_times(plan.times) if plan.has_clock else None
-        self.count = self._count()
+        self.count = 1 if plan.steady else self._count()
         self.lengths = np.ones(self.count) if self.times is None else _lengths(self.times)
         self.shares = self.lengths / self.lengths.sum()
         self.previous, self.initial = self._read_previous() if plan.has_clock else ({}, {})
@@ -91,7 +59,7 @@ class Schedule:
         return count
 
     def _read_previous(self) -> tuple[dict[int, fem.Function], dict[int, fem.Function]]:
-        states, previous, initial = self._states, listed(self.plan.previous), listed(self.plan.initial)
+        states, previous, initial = self.states, self.plan.previous, self.plan.initial
         if not len(previous) == len(initial) == len(states) or all(each is None for each in previous):
             raise InputError("previous and initial must each be a Function like the state, or a list with one for each")
         kept = [k for k, each in enumerate(previous) if each is not None]
@@ -119,7 +87,15 @@ class Schedule:
     def holders(self) -> list[Holder]:
         """All that `load` writes."""
         of_series = [holder for each in self.series for holder in each.holders]
-        return [*self._states, *self.previous.values(), *of_series, *(constant for constant, _ in self._clock)]
+        return [*self.states, *self.previous.values(), *of_series, *(constant for constant, _ in self._clock)]
+
+    def first_trajectory(self) -> list[list[fem.Function]]:
+        """Return new Functions for the states of every stage, with the initial values or else the present ones."""
+        stages = [[self.initial.get(k, each).copy() for k, each in enumerate(self.states)] for _ in range(self.count)]
+        for functions in stages:
+            for function, state in zip(functions, self.states, strict=True):
+                function.name = state.name
+        return stages
 
     def name(self, stage: int) -> str:
         """Name a stage for a message."""
@@ -129,6 +105,8 @@ class Schedule:
 
     def refuse_unlisted(self, used: Sequence[object], fixed: Sequence[Holder]) -> None:
         """Check that every Series of something in use is listed, unless that has another role."""
+        if self.plan.steady:
+            return
         known = [*self.holders, *self.initial.values(), *fixed]
         missing = sorted(
             describe(each)
@@ -140,18 +118,18 @@ class Schedule:
             name = next(names[0] for names in self._comm.allgather(missing) if names)
             raise InputError(f"{name} is used by the problem but not listed: add it to data, or to the controls")
 
-    def read(self, conditions: Sequence[Sequence[fem.DirichletBC]], fixed: Sequence[np.ndarray]) -> None:
+    def read(self, fixed: Sequence[np.ndarray]) -> None:
         """Take the user's values as they stand now, given the local dofs that the conditions fix in each state."""
         self._fixed = fixed
-        self._before = [(values_of(each), values_of(each).copy()) for each in self.holders[len(self._states) :]]
-        self._tables: list[tuple[np.ndarray, Any]] = [(constant.value, values) for constant, values in self._clock]
+        self._before = [(values_of(each), values_of(each).copy()) for each in self.holders[len(self.states) :]]
+        self._tables: list[tuple[np.ndarray, np.ndarray | list[np.ndarray]]] = [(c.value, v) for c, v in self._clock]
         self._labels = [(constant, np.unique(values, return_inverse=True)[1]) for constant, values in self._clock]
         for each in self.series:
             if isinstance(each.f, fem.Function):
                 for entry in each:
                     entry.x.scatter_forward()
             rows = [values_of(entry) for entry in each]
-            labels = labels_of(self._comm, (row.tobytes() for row in rows))
+            labels = labels_of(self._comm, rows)
             for holder, lag in zip(each.holders, (0, 1), strict=False):
                 order = np.maximum(np.arange(self.count) - lag, 0)
                 self._tables.append((values_of(holder), [rows[n] for n in order]))
@@ -159,20 +137,23 @@ class Schedule:
         self._values = [np.empty((self.count, dofs.size)) for dofs in fixed]
         for stage in range(self.count):
             self._load_data(stage)
-            set_conditions(self._states, conditions)
-            for state, dofs, values in zip(self._states, fixed, self._values, strict=True):
+            for state, bcs, dofs, values in zip(self.states, self.conditions, fixed, self._values, strict=True):
+                for bc in bcs:
+                    bc.set(state.x.array)
+                state.x.scatter_forward()
                 values[stage] = state.x.array[dofs]
-        for k, (state, values) in enumerate(zip(self._states, self._values, strict=True)):
-            labels = labels_of(self._comm, (row.tobytes() for row in values))
+        for k, (state, values) in enumerate(zip(self.states, self._values, strict=True)):
+            labels = labels_of(self._comm, values)
             self._labels.append((state, labels))
             if k in self.previous:
                 self.initial[k].x.scatter_forward()
                 self._labels.append((self.previous[k], np.r_[-1, labels[:-1]]))
         self._starts = {k: function.x.array.copy() for k, function in self.initial.items()}
 
-    def labels(self, leaves: Iterable[object]) -> list[np.ndarray]:
-        """Return, for each of some leaves that `load` writes, numbers that are equal where its known values are."""
-        return [labels for leaf in leaves for holder, labels in self._labels if shares_values(leaf, holder)]
+    def labels(self, leaves: Iterable[object], *others: np.ndarray) -> np.ndarray:
+        """Number the stages alike where the known values of some leaves are equal, and some other numbers too."""
+        own = [labels for leaf in leaves for holder, labels in self._labels if shares_values(leaf, holder)]
+        return numbered(zip([0] * self.count, *own, *others, strict=True))
 
     def _load_data(self, stage: int) -> None:
         for target, rows in self._tables:
@@ -186,7 +167,7 @@ class Schedule:
     def load(self, stage: int) -> None:
         """Write what is known of a stage. Not collective."""
         self._load_data(stage)
-        for state, dofs, values in zip(self._states, self._fixed, self._values, strict=True):
+        for state, dofs, values in zip(self.states, self._fixed, self._values, strict=True):
             state.x.array[dofs] = values[stage]
         for k, function in self.previous.items():
             if stage:
@@ -195,7 +176,7 @@ class Schedule:
                 function.x.array[:] = self._starts[k]
 
 
-def _read_times(given: Any) -> np.ndarray:
+def _read_times(given: ArrayLike | None) -> np.ndarray:
     try:
         times = np.array(given, dtype=float)
     except (TypeError, ValueError):

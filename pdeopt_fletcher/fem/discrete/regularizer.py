@@ -5,12 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.model import CONTROLS
 from pdeopt_fletcher.core.profiling import ASSEMBLY
 from pdeopt_fletcher.core.workspace import Workspace
-from pdeopt_fletcher.fem.stages.layout import Group, Layout
-from pdeopt_fletcher.fem.stages.matrices import BlockMatrices
+from pdeopt_fletcher.fem.discrete.layout import Group, Layout
+from pdeopt_fletcher.fem.discrete.matrices import BlockMatrices
 
 
 class ControlHessian:
@@ -18,15 +17,13 @@ class ControlHessian:
 
     def __init__(self, workspace: Workspace, layout: Layout, blocks: Sequence[BlockMatrices]) -> None:
         self._workspace, self._layout, self._blocks = workspace, layout, blocks
-        self._widths = np.array(workspace.comm.allgather([width for _, width in layout.shapes])).T
-        own, shared = layout.count * self._widths[Group.OWN], self._widths[Group.SHARED]
-        starts = np.cumsum(own + shared) - own - shared
-        self._starts = {Group.OWN: starts, Group.SHARED: starts + own}
         self._matrix: PETSc.Mat | None = None
         self._stamp: object = None
 
     def at(self, weights: Sequence[float]) -> PETSc.Mat:
         """Return the sum of the blocks as they stand, with a weight for each."""
+        if self._layout.count == len(self._blocks) == 1 and self._blocks[0].block.integral is None:
+            return self._blocks[0].at(0)
         stamp = [(each.versions, weight) for each, weight in zip(self._blocks, weights, strict=True)]
         if self._matrix is None:
             self._matrix = self._create()
@@ -45,9 +42,7 @@ class ControlHessian:
 
     def _create(self) -> PETSc.Mat:
         workspace, (size, total) = self._workspace, self._workspace.sizes(CONTROLS)
-        if total > np.iinfo(PETSc.IntType).max:
-            raise InputError(f"{total:,} controls are more than the indices of this PETSc can number")
-        first, lengths = self._starts[Group.OWN][workspace.comm.rank], np.zeros((2, size), dtype=np.int64)
+        first, lengths = workspace.comm.exscan(size) or 0, np.zeros((2, size), dtype=np.int64)
         for each in self._blocks:
             everywhere = each.block.rows.group is each.block.columns.group is Group.SHARED
             for rows, offsets, columns, _ in self._pieces(each):
@@ -60,18 +55,8 @@ class ControlHessian:
 
     def _pieces(self, matrices: BlockMatrices) -> Iterator[tuple[np.ndarray, ...]]:
         """Yield for each stage the numbers of its rows among all controls, and its entries in CSR form."""
-        block, rank, version = matrices.block, self._workspace.comm.rank, None
-        height, widths = self._widths[block.rows.group, rank], self._widths[block.columns.group]
-        for stage in block.stages:
-            if version != (version := matrices.versions[stage]):
-                offsets, columns, values = matrices.at(stage).getValuesCSR()
-                ends = np.cumsum(widths)
-                owners = np.searchsorted(ends, columns, side="right")
-                base, stride = columns + (self._starts[block.columns.group] - ends + widths)[owners], widths[owners]
-            rows = self._starts[block.rows.group][rank] + block.rows.row(stage) * height + np.arange(height)
-            yield (
-                rows.astype(PETSc.IntType),
-                offsets,
-                (base + block.columns.row(stage) * stride).astype(PETSc.IntType),
-                values,
-            )
+        port = matrices.block.rows
+        numbering = self._layout.numberings[port.group]
+        rows = np.arange(numbering.first, numbering.first + numbering.size, dtype=PETSc.IntType)
+        for stage, *entries in matrices.entries(Group.OWN):
+            yield self._layout.global_places(port, stage, rows, Group.OWN), *entries

@@ -1,4 +1,4 @@
-"""A field in every stage: a sequence that ParaView plays, and panels of a few stages."""
+"""The fields of a problem. One with a value in every stage is a sequence that ParaView plays."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,16 +10,44 @@ from dolfinx import fem
 from pdeopt_fletcher.core.panel import Panel, Patches
 from pdeopt_fletcher.core.parallel import sum_array
 from pdeopt_fletcher.fem.assembly.dofs import owned_size
-from pdeopt_fletcher.fem.output.fields import Field, parts_of
+from pdeopt_fletcher.fem.output.fields import Field, named_fields, parts_of, write_field_list
 from pdeopt_fletcher.fem.output.nodal import NodalField
 from pdeopt_fletcher.fem.output.panels import View
 from pdeopt_fletcher.fem.output.vtk import write_vtk_sequence
-from pdeopt_fletcher.fem.stages.schedule import Schedule
+from pdeopt_fletcher.fem.statement.schedule import Schedule
+from pdeopt_fletcher.fem.statement.series import Series
 
 _SHOWN = 3  # stages, which fill a row of the picture
 
 
-def write_sequences(
+type Entry = fem.Function | list[fem.Function] | None  # a field, or its value in each stage
+type Role = tuple[str, Sequence[Entry], Sequence[np.ndarray] | None]  # a stem, its fields, and their dofs that matter
+
+
+def write_roles(folder: Path, roles: Sequence[Role], schedule: Schedule) -> list[Panel | Patches]:
+    """Write one .pvd file for each field, and return the panels of a picture on rank 0. Collective."""
+    panels, single = [], []
+    for stem, entries, dofs in roles:
+        fields = named_fields(stem, [each[0] if isinstance(each, list) else each for each in entries], dofs)
+        for field, entry in zip(fields, (each for each in entries if each is not None), strict=True):
+            if isinstance(entry, list):
+                panels += _write_sequences(folder, field, entry, schedule, shown=stem in ("state", "control"))
+            else:
+                single.append(field)
+    return panels + write_field_list(folder, single)
+
+
+def entries_of(series: Series, like: fem.Function) -> list[fem.Function]:
+    """Return the entries of a Series, as Functions on a real element if they are Constants."""
+    if isinstance(series.f, fem.Function):
+        return list(series)
+    functions = [like.copy() for _ in series]
+    for function, entry in zip(functions, series, strict=True):
+        function.x.array[:] = np.resize(entry.value, function.x.array.size)
+    return functions
+
+
+def _write_sequences(
     folder: Path, field: Field, entries: Sequence[fem.Function], schedule: Schedule, *, shown: bool
 ) -> list[Panel | Patches]:
     """Write one .pvd file for each part of a field, and return panels on rank 0 if it is to be shown. Collective."""

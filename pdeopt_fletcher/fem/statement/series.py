@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.fem.stages.memory import require_room
+from pdeopt_fletcher.fem.memory import require_room
 
 type Holder = fem.Function | fem.Constant
 
@@ -71,6 +71,13 @@ class Series:
         values_of(self._entries[stage])[...] = (
             values_of(value) if isinstance(value, fem.Function | fem.Constant) else value
         )
+
+
+def without_series[T](value: T) -> T:
+    """Put its `f` in the place of every Series in nested pairs and lists."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(without_series, value))
+    return value.f if isinstance(value, Series) else value
 
 
 def copy_of(holder: Holder) -> Holder:

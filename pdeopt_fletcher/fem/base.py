@@ -1,0 +1,379 @@
+"""What the public problems share: the arguments that can be edited, and the protocols that the solver uses."""
+
+import gc
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from types import EllipsisType
+from typing import Self
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.model import Conditions, Counts, Duals, Needs, Structure
+from pdeopt_fletcher.core.panel import Panel, Patches
+from pdeopt_fletcher.core.stages import Allowance
+from pdeopt_fletcher.core.workspace import Workspace
+from pdeopt_fletcher.fem.assembly.dofs import blank_like
+from pdeopt_fletcher.fem.discrete import trajectory
+from pdeopt_fletcher.fem.discrete.affine import AffineTerms
+from pdeopt_fletcher.fem.discrete.box import Box
+from pdeopt_fletcher.fem.discrete.discretization import Discretization
+from pdeopt_fletcher.fem.discrete.linearization import ActionLinearization, BlockLinearization
+from pdeopt_fletcher.fem.discrete.matrices import Matrices
+from pdeopt_fletcher.fem.discrete.structure import component_places, describe, field_places
+from pdeopt_fletcher.fem.discrete.terms import faulty_terms
+from pdeopt_fletcher.fem.observations import PointObservations
+from pdeopt_fletcher.fem.output.portable import Records
+from pdeopt_fletcher.fem.output.sequences import Entry, entries_of, write_roles
+from pdeopt_fletcher.fem.output.trajectory import export_unknowns, restore_unknowns
+from pdeopt_fletcher.fem.statement.arguments import Control, Given, Objective, Plan, listed
+from pdeopt_fletcher.fem.statement.bounds import Bounds, Pair, has_side, pair_up, warn_if_not_binding
+from pdeopt_fletcher.fem.statement.constraint import Constraint
+from pdeopt_fletcher.fem.statement.presence import check_presence
+from pdeopt_fletcher.fem.statement.residual import Residual
+from pdeopt_fletcher.fem.statement.series import Series, values_of, without_series
+from pdeopt_fletcher.fem.statement.statement import Statement
+
+type Functions = fem.Function | Sequence[fem.Function]
+type Controls = Series | Control | Sequence[Series | Control]
+
+_built = itertools.count()
+
+
+def _copied[T](value: T | Sequence[T]) -> T | list[T]:
+    return list(value) if isinstance(value, list | tuple) else value  # type: ignore[return-value]
+
+
+class ProblemBase:
+    """N ≥ 1 stages of one set of forms. `ControlProblem` describes the arguments. Its methods are collective."""
+
+    constraint_name, objective_name = "the residual", "the objective"
+    _first_rules = False
+
+    def __init__(
+        self,
+        *,
+        residual: Residual,
+        state: Functions,
+        control: Controls,
+        bcs: fem.DirichletBC | Sequence[fem.DirichletBC] | None,
+        bounds: Bounds,
+        state_bounds: Bounds,
+        constraints: Constraint | Sequence[Constraint] | None,
+        observations: PointObservations | Sequence[PointObservations] | None,
+        linear_constraints: Sequence[tuple[ufl.Form, float]],
+    ) -> None:
+        self.residual, self.state = _copied(residual), _copied(state)
+        self.controls = listed(control)
+        self.bcs, self.observations = listed(bcs), listed(observations)
+        self.constraints, self.linear_constraints = listed(constraints), listed(linear_constraints)
+        self._bounds: Bounds = None
+        self._state_bounds = state_bounds
+        self._trajectory: list[list[fem.Function]] = []
+        self._multipliers: list[list[fem.Function]] = []
+        self._discrete: Discretization | None = None
+        self._box: Box | None = None
+        self._discretize()
+        self._set_bounds(bounds, state_bounds)
+
+    def _stages(self) -> tuple[Plan, Objective]:
+        """Return the arguments in which the classes differ, as they now stand."""
+        raise NotImplementedError
+
+    @property
+    def control(self) -> Series | Control | list[Series | Control]:
+        """The control, or the list of them if there are several."""
+        controls = listed(self.controls)
+        return controls[0] if len(controls) == 1 else self.controls
+
+    @control.setter
+    def control(self, control: Controls) -> None:
+        self.controls = listed(control)
+
+    @property
+    def mesh(self) -> Mesh:
+        """The state's mesh."""
+        states = [state for state in listed(self.state) if isinstance(state, fem.Function)]
+        return (states or self._multipliers[0])[0].function_space.mesh
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        """The ranks that share the mesh."""
+        return self.mesh.comm
+
+    @comm.setter
+    def comm(self, _: MPI.Intracomm) -> None:
+        raise InputError("a problem lives on the ranks of its mesh: create the mesh on that communicator")
+
+    @property
+    def bounds(self) -> Bounds:
+        """One `(lower, upper)` pair for each control. Setting it is collective."""
+        return self._bounds
+
+    @bounds.setter
+    def bounds(self, bounds: Bounds) -> None:
+        self._set_bounds(bounds, ...)
+
+    @property
+    def state_bounds(self) -> Bounds:
+        """One `(lower, upper)` pair for each state. Setting it is collective."""
+        return self._state_bounds
+
+    @state_bounds.setter
+    def state_bounds(self, bounds: Bounds) -> None:
+        self._set_bounds(..., bounds)
+
+    def _set_bounds(self, on_controls: Bounds | EllipsisType, on_states: Bounds | EllipsisType) -> None:
+        """Check and keep new bounds. An ellipsis leaves those as they are."""
+        given, problem = self._given(), self.discretization
+        roles = {"state": (listed(given.state), on_states), "control": (given.controls, on_controls)}
+        new = {
+            role: pair_up(bounds if given.plan.steady else without_series(bounds), len(fields), role)
+            for role, (fields, bounds) in roles.items()
+            if bounds is not ...
+        }
+        if problem.statement.stands_for(given):  # otherwise the next solve checks them
+            pairs = [new.get(role) or pair_up(None, len(fields)) for role, (fields, _) in roles.items()]
+            Box(pairs[0] + pairs[1], problem.statement, problem.layout, with_data=False)
+        for role, each in new.items():
+            for field, pair in zip(roles[role][0], each, strict=True):
+                if isinstance(field, fem.Function) and has_side(pair):
+                    warn_if_not_binding(field, role)
+        self._bounds, self._state_bounds = new.get("control", self._bounds), new.get("state", self._state_bounds)
+
+    @property
+    def discretization(self) -> Discretization:
+        """The compiled forms of the latest solve. Not part of the public interface."""
+        if self._discrete is None:
+            raise InputError("the problem has been closed")
+        return self._discrete
+
+    def close(self) -> None:
+        """Release the compiled forms and their communicators. The Functions keep their values."""
+        self._discrete = self._box = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _given(self) -> Given:
+        plan, objective = self._stages()
+        return Given(
+            objective,
+            _copied(self.residual),
+            _copied(self.state),
+            controls=listed(self.controls if plan.steady else without_series(self.controls)),
+            plan=plan,
+            bcs=listed(self.bcs),
+            observations=listed(self.observations),
+            linear_constraints=listed(self.linear_constraints),
+            constraints=listed(self.constraints),
+            bounds_state=has_side(self._state_bounds),
+            first_rules=self._first_rules,
+        )
+
+    def _discretize(self) -> None:
+        # Each earlier problem holds its mesh and some thirty of MPI's two thousand communicators in UFL's reference
+        # cycles, and Python's own collector may not get to them for hundreds of problems.
+        if next(_built):
+            gc.collect()
+        check_presence(statement := Statement(self._given()))
+        self._discrete, states, schedule = Discretization(statement), statement.states, statement.schedule
+        self._components = component_places(self._discrete)
+        self._box = None
+        spaces = [[id(each.function_space) for each in functions] for functions in self._multipliers]
+        if spaces != [[id(state.function_space) for state in states]] * schedule.count:
+            names = ["multiplier" + str(k) * (len(states) > 1) for k in range(len(states))]
+            self._multipliers = [list(map(blank_like, states, names)) for _ in range(schedule.count)]
+            self._trajectory = [] if schedule.plan.steady else schedule.first_trajectory()
+        self._trajectory = [states] if schedule.plan.steady else self._trajectory
+        multipliers = self._as_given(self._multipliers)
+        self.multiplier = multipliers[0] if schedule.plan.steady else multipliers
+        self._store_duals(None)
+
+    def _as_given(self, stages: trajectory.Trajectory) -> list[Functions]:
+        several = isinstance(self.state, list | tuple)
+        return [list(functions) if several else functions[0] for functions in stages]
+
+    def current(self) -> Discretization:
+        """Return the discretisation of the problem as it now stands. Not part of the public interface."""
+        if not self.discretization.statement.stands_for(self._given()):
+            self._discretize()
+        return self.discretization
+
+    def values_in(self, stage: int) -> tuple[list[fem.Function], list[Control]]:
+        """Return what holds the states and the controls of a stage. Not part of the public interface."""
+        controls = listed(self.controls)
+        states = listed(self.state) if self._stages()[0].steady else self._trajectory[stage]
+        return states, [each[stage] if isinstance(each, Series) else each for each in controls]
+
+    def _pairs(self) -> list[Pair]:
+        statement = self.discretization.statement
+        roles = (("state", self._state_bounds, statement.states), ("control", self._bounds, statement.controls))
+        return [
+            pair
+            for role, bounds, fields in roles
+            for pair in pair_up(bounds if has_side(bounds) else None, len(fields), role)
+        ]
+
+    # The mathematics, as in pdeopt_fletcher.core.model. Every use of it begins with `structure`.
+
+    def structure(self) -> Structure:
+        problem = self.current()
+        start = trajectory.read_start(problem, self._trajectory)
+        with self._keeping_values():
+            problem.read_data()
+            self._box = Box(self._pairs(), problem.statement, problem.layout)
+            structure = describe(problem, start, self._box, self._components)
+        assert structure.state is not None
+        self._state_structure = structure.state
+        return structure
+
+    def objective_at(self, x: PETSc.Vec) -> float:
+        value, where = self.discretization.objective(x.array_r)
+        self.objective_name = f"the objective{where}"
+        return value
+
+    def limits_at(self, x: PETSc.Vec) -> np.ndarray:
+        return self.discretization.limits(x.array_r)
+
+    def constraints_at(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        self.constraint_name = f"the residual{self.discretization.residual(x.array_r, out.array)}"
+
+    def linearizations(
+        self, workspace: Workspace, counts: Counts, needs: Needs, copies: int
+    ) -> list[BlockLinearization]:
+        problem, state = self.discretization, self._state_structure
+        matrices = Matrices(workspace, problem.stage, state.stages.allowance if needs.assembled else Allowance())
+        affine = problem.affine = AffineTerms(matrices)
+        workspace.at_exit(lambda: setattr(problem, "affine", None))
+        kind = BlockLinearization if needs.assembled else ActionLinearization
+        first = kind(problem, state, matrices, affine, counts, None)
+        return [first, *(kind(problem, state, matrices, affine, counts, first) for _ in range(copies - 1))]
+
+    def components(self) -> list[np.ndarray]:
+        return [places for field in self._components for places in field]
+
+    def plain_conditions(self, x: np.ndarray, y: np.ndarray, multipliers: np.ndarray) -> Conditions:
+        return self.discretization.plain_conditions(x, y, multipliers)
+
+    def avoid_short_cuts(self) -> None:
+        if affine := self.discretization.affine:
+            affine.in_use = False
+
+    # What a run needs beside it, as in pdeopt_fletcher.run.protocol.
+
+    def prepare(self, needs: Needs) -> None:
+        self.discretization.forms.compile(needs)
+
+    @contextmanager
+    def preserved(self) -> Iterator[None]:
+        self.current()
+        with self._keeping_values():
+            yield
+
+    @contextmanager
+    def _keeping_values(self) -> Iterator[None]:
+        problem = self.discretization
+        holders = {id(each): each for each in (*problem.statement.schedule.holders, *problem.layout.fields)}
+        copies = [(values_of(holder), values_of(holder).copy()) for holder in holders.values()]
+        try:
+            yield
+        finally:
+            for target, values in copies:
+                target[...] = values
+
+    def fields(self) -> dict[str, np.ndarray]:
+        statement, names = self.discretization.statement, []
+        for role, fields in (("state", statement.states), ("control", statement.controls)):
+            names += [f"the {role}"] if len(fields) == 1 else [f"{role} {k} ({f.name})" for k, f in enumerate(fields)]
+        return dict(zip(names, field_places(self.discretization), strict=True))
+
+    def faulty_terms(self, of: int | None, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
+        return faulty_terms(self.discretization, of, degree, x.array_r, s.array_r, y.array_r)
+
+    def store(
+        self, x: np.ndarray, y: np.ndarray | None = None, duals: Duals | None = None
+    ) -> tuple[None, Functions | list[Functions]]:
+        problem = self.discretization
+        if problem.statement.limits:
+            for constraint, value in problem.statement.by_constraint(problem.limits(x)):
+                constraint.value = value
+        if y is not None:
+            trajectory.write_multipliers(problem.layout, y, self._multipliers)
+        if y is not None or duals is not None:
+            self._store_duals(duals)
+        trajectory.write_solution(problem, x, self._trajectory)
+        return None, self.multiplier
+
+    def _store_duals(self, duals: Duals | None) -> None:
+        problem, densities = self.discretization, dict[int, list[fem.Function]]()
+        statement, first = problem.statement, len(problem.statement.states)
+        for constraint in statement.given.constraints:
+            constraint.multiplier = None
+        if duals is not None and self._box:
+            for constraint, multiplier in statement.by_constraint(duals.limits):
+                constraint.multiplier = multiplier
+            densities = self._box.multipliers(duals.bounds, problem.masses)
+        entries = [self._by_stage(k, densities[k]) if k in densities else None for k in range(len(statement.fields))]
+        self.state_bound_multipliers, self.bound_multipliers = entries[:first], entries[first:]
+
+    def _by_stage(self, field: int, functions: list[fem.Function]) -> Entry:
+        """Return the list for a field that the user sees stage by stage, and otherwise its one Function."""
+        statement = self.discretization.statement
+        is_state, control = field < len(statement.states), field - len(statement.states)
+        return (
+            functions if (is_state and not statement.given.plan.steady) or control in statement.series else functions[0]
+        )
+
+    def export(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with self._keeping_values():
+            return export_unknowns(self.discretization, x)
+
+    def restore(self, records: Records) -> np.ndarray:
+        return restore_unknowns(self.discretization, records)
+
+    def constraint_values(self) -> list[dict[str, object]]:
+        statement, rows = self.discretization.statement, []
+        limits = statement.read_limits()
+        sides = (
+            [each if math.isfinite(each) else None for each in side.tolist()] for side in (limits.lower, limits.upper)
+        )
+        pairs = zip(*sides, strict=True)
+        for k, (each, own) in enumerate(zip(statement.given.constraints, statement.limits, strict=True)):
+            values, multipliers = (
+                np.broadcast_to(np.array(a), len(own)).tolist() for a in (each.value, each.multiplier)
+            )
+            for stage, (value, multiplier, (lower, upper)) in enumerate(zip(values, multipliers, pairs, strict=False)):
+                name = (f"constraint {k}" if each.name is None else str(each.name)) + f"[{stage}]" * (
+                    each.stage == "each"
+                )
+                rows.append({"name": name, "value": value, "lower": lower, "upper": upper, "multiplier": multiplier})
+        return rows
+
+    def write_fields(self, folder: Path) -> list[Panel | Patches]:
+        statement = self.discretization.statement
+        kept = self.discretization.layout.kept[len(statement.states) :]
+        states, multipliers = (
+            [self._by_stage(k, list(functions)) for k, functions in enumerate(zip(*stages, strict=True))]
+            for stages in (self._trajectory, self._multipliers)
+        )
+        controls = [
+            entries_of(statement.series[k], z) if k in statement.series else z for k, z in enumerate(statement.controls)
+        ]
+        roles = [("state", states, None), ("control", controls, kept), ("multiplier", multipliers, None)]
+        roles += [
+            ("state_bound_multiplier", self.state_bound_multipliers, None),
+            ("bound_multiplier", self.bound_multipliers, kept),
+        ]
+        return write_roles(folder, roles, statement.schedule)

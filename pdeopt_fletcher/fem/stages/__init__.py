@@ -1,1 +1,0 @@
-"""Problems in stages: time steps and experiments, as copies of one set of forms."""

@@ -1,1 +1,0 @@
-"""Solves and feedback for a problem in stages, where a solve is a sweep."""
