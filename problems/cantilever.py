@@ -3,12 +3,9 @@
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import CellType, create_box, create_rectangle
-from mpi4py import MPI
 from ufl import grad, inner
 
-from pdeopt_fletcher import Constraint, ControlProblem, InputError
-from pdeopt_fletcher.mesh.limits import require_mesh_fits
+from pdeopt_fletcher import Constraint, ControlProblem, InputError, box_mesh
 
 POISSON, VOID = 0.3, 1e-4  # Poisson's ratio, and the stiffness of void relative to solid
 
@@ -27,10 +24,8 @@ def build(
     """
     if dimension not in (2, 3) or cells < 1:
         raise InputError("the dimension must be 2 or 3, and the number of cells at least 1")
-    require_mesh_fits(2 * cells**dimension, MPI.COMM_WORLD, dim=dimension)
-    sides = np.array([2, 1, 1][:dimension])
-    create, shape = (create_rectangle, CellType.quadrilateral) if dimension == 2 else (create_box, CellType.hexahedron)
-    mesh = create(MPI.COMM_WORLD, [0.0 * sides, 1.0 * sides], (cells * sides).tolist(), shape)
+    sides, shape = [2, 1, 1][:dimension], "quadrilateral" if dimension == 2 else "hexahedron"
+    mesh = box_mesh([cells * side for side in sides], [0] * dimension, sides, cell_type=shape)
     V, F = fem.functionspace(mesh, ("Lagrange", 1, (dimension,))), fem.functionspace(mesh, ("Lagrange", 1))
     u, f = fem.Function(V, name="displacement"), fem.Function(F, name="filtered density")
     rho, patch = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="density"), fem.Function(F)

@@ -18,6 +18,28 @@ settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run the tests again: on many ranks, and on the fast paths")
+    parser.addoption("--paths", choices=["factors", "multigrid"], help="take the paths of large problems at any size")
+
+
+def pytest_collection_modifyitems(config, items):
+    unwanted = {"rerun": not config.getoption("--all"), "usual_paths": config.getoption("--paths")}
+    left_out = [item for item in items if any(unwanted.get(mark.name) for mark in item.iter_markers())]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
+
+
+@pytest.fixture(autouse=True, scope="session")
+def chosen_paths(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if solver := request.config.getoption("--paths"):
+            from support import take_fast_paths
+
+            take_fast_paths(patch, solver)
+        yield
+
+
 @pytest.fixture
 def shared_path(tmp_path):
     """A temporary folder that is the same on all ranks."""

@@ -16,7 +16,9 @@ from mpi4py import MPI
 from pdeopt_fletcher import ControlProblem, boundary_dofs, box_mesh, solve_state
 from pdeopt_fletcher.cli.loading import ProblemFile
 from pdeopt_fletcher.core.model import Counts
+from pdeopt_fletcher.core.thresholds import THRESHOLDS
 from pdeopt_fletcher.core.workspace import Workspace
+from pdeopt_fletcher.linalg.state.costs import Costs
 from pdeopt_fletcher.run.options import Options
 from pdeopt_fletcher.run.parts import create_points
 
@@ -27,6 +29,18 @@ INVERSE_POISSON = 1.8715958007e-4
 
 def built_in(name, **parameters):
     return ProblemFile(name).build(**parameters)
+
+
+def take_fast_paths(patch, solver="factors"):
+    """Set the thresholds to zero: all but that of multigrid, which would displace the factors, or that one too."""
+    for name in ("batches", "affine_terms", "incomplete_factors"):
+        patch.setattr(THRESHOLDS, name, 0)
+    for name in ("pairs", "kept_factors", *["multigrid"] * (solver == "multigrid")):
+        patch.setattr(THRESHOLDS, name, dict.fromkeys((1, 2, 3), 0))
+    patch.setattr(THRESHOLDS, "multigrid_levels", 4)
+    # On so few unknowns, the counted costs would rule out these paths again.
+    patch.setattr(Costs, "solves_for_a_factorization", lambda *_: 15)
+    patch.setattr(Costs, "excess", lambda *_: 0)
 
 
 def python_command(*arguments, ranks=1):

@@ -1,6 +1,8 @@
 """The Taylor test of one derivative."""
 
+import itertools
 import math
+import sys
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -23,7 +25,8 @@ def taylor_order(comm: MPI.Intracomm, function: Function, x: np.ndarray, s: np.n
 
     It is 2 for a right derivative and 1 for a wrong one, infinite if F is linear, and NaN if undefined.
     Round-off is first guessed from the size of F. Where F is a small difference of large terms that
-    guess is too low, so a failure stands only once the noise in F has been measured.
+    guess is too low, so a failure stands only once the noise in F has been measured, and once F(x) itself is
+    allowed the round-off of a long sum: at a uniform start all its terms are rounded the same way.
 
     Args:
         comm: The ranks over which the arrays are spread.
@@ -38,7 +41,8 @@ def taylor_order(comm: MPI.Intracomm, function: Function, x: np.ndarray, s: np.n
     order = _order(line.remainders(), lambda h: least + min(_SLOPE_ROUND_OFF, _SLOPE_ERROR * h) * slope_size)
     if order >= PASSING_ORDER:
         return order
-    return _order(line.remainders(), lambda h: least + _CLEAR_OF_NOISE * line.noise(h))
+    bias = 2 * sums(comm, x.size)[0] * sys.float_info.epsilon * (value_size + slope_size)
+    return _order(line.remainders_between_steps(bias), lambda h: least + _CLEAR_OF_NOISE * line.noise(h))
 
 
 def _order(remainders: Iterator[tuple[float, float]], floor_at: Callable[[float], float]) -> float:
@@ -77,6 +81,14 @@ class _Line:
             if math.isfinite(remainder):
                 self._largest_change = max(self._largest_change, self.norm(change))
                 yield h, remainder
+
+    def remainders_between_steps(self, bias: float) -> Iterator[tuple[float, float]]:
+        """Yield the same, but from each step to the next, unless the function jumps at x by more than a bias."""
+        errors = ((h, self._function(self._x + h * self._s) - self.origin - h * self._slope) for h in _STEPS)
+        for (h, error), (_, following) in itertools.pairwise(errors):
+            between, whole = self.norm(error - following), self.norm(error)
+            if math.isfinite(between):
+                yield h, max(between, whole - bias)
 
     def noise(self, h: float) -> float:
         """Measure round-off at a step, away from any kink or jump at the point itself."""

@@ -12,8 +12,8 @@ class Thresholds:
     batches: float = 30_000
     affine_terms: float = 30_000
     # Unknowns of one stage's state. For fewer, a factorisation takes less time than renumbering it or sparing it.
-    pairs: float = 4_000
-    kept_factors: float = 4_000
+    pairs: dict[int, float] = field(default_factory=lambda: {1: math.inf, 2: 4_000, 3: 4_000})
+    kept_factors: dict[int, float] = field(default_factory=lambda: {1: math.inf, 2: 4_000, 3: 4_000})
     multigrid: dict[int, float] = field(default_factory=lambda: {1: math.inf, 2: 2_000_000, 3: 25_000})
     multigrid_levels: int = 400  # a smaller level is the coarsest
     # Every rank factorises its own copy. A distributed MUMPS solve costs some hundred messages,

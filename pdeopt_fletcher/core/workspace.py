@@ -100,11 +100,20 @@ class Workspace:
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         while self._at_exit:
             self._at_exit.pop()()
+        if error is not None and any(isinstance(each, PETSc.Error) for each in (error, error.__cause__)):
+            for solver in (each for each in self._objects if isinstance(each, PETSc.KSP)):
+                abandon(solver)
         if not reaches_all_ranks(self.comm, error):
             return
         while self._objects:
             self._objects.pop().destroy()
         PETSc.garbage_cleanup(self.comm)
+
+
+def abandon(solver: PETSc.KSP) -> None:
+    """Keep a solver from ever being freed. That can crash once an error has cut it short inside PETSc."""
+    if solver.handle:
+        solver.incRef()
 
 
 def dots(comm: MPI.Intracomm, *pairs: tuple[PETSc.Vec, PETSc.Vec]) -> list[float]:

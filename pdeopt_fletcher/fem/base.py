@@ -211,12 +211,6 @@ class ProblemBase:
             self._discretize()
         return self.discretization
 
-    def values_in(self, stage: int) -> tuple[list[fem.Function], list[Control]]:
-        """Return what holds the states and the controls of a stage. Not part of the public interface."""
-        controls = listed(self.controls)
-        states = listed(self.state) if self._stages()[0].steady else self._trajectory[stage]
-        return states, [each[stage] if isinstance(each, Series) else each for each in controls]
-
     def _pairs(self) -> list[Pair]:
         statement = self.discretization.statement
         roles = (("state", self._state_bounds, statement.states), ("control", self._bounds, statement.controls))
@@ -337,6 +331,7 @@ class ProblemBase:
         )
 
     def export(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self.store(x)
         with self._keeping_values():
             return export_unknowns(self.discretization, x)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
@@ -13,7 +14,8 @@ from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere, maxima
 from pdeopt_fletcher.fem.assembly.dofs import real_values
 from pdeopt_fletcher.fem.problems import ControlProblem, StagedProblem, TransientProblem
-from pdeopt_fletcher.fem.statement.arguments import Control
+from pdeopt_fletcher.fem.statement.arguments import Control, listed
+from pdeopt_fletcher.fem.statement.series import Series
 
 _PADDING = 1e-5  # of a cell's size, for points on the boundary whose coordinates were rounded
 
@@ -29,7 +31,7 @@ def take_start(problem: object, start: object) -> None:
         raise InputError("start must live on the same ranks as the problem")
     transfer = _Transfer()
     new: list[tuple[Control, np.ndarray]] = []
-    pairs = [(problem.values_in(n), start.values_in(m)) for n, m in enumerate(_nearest_stages(problem, start))]
+    pairs = [(_values_in(problem, n), _values_in(start, m)) for n, m in enumerate(_nearest_stages(problem, start))]
     for role, targets, sources in (each for pair in pairs for each in zip(("state", "control"), *pair, strict=True)):
         if len(targets) != len(sources):
             raise InputError(f"start has {len(sources)} {role}(s), and the problem {len(targets)}")
@@ -43,6 +45,12 @@ def take_start(problem: object, start: object) -> None:
             target.value = values.reshape(target.ufl_shape)
         else:
             target.x.array[:] = np.resize(values, target.x.array.size)
+
+
+def _values_in(problem: ControlProblem, stage: int) -> tuple[list[fem.Function], list[Control]]:
+    """Return what holds the states and the controls of a stage."""
+    states = listed(problem.states[stage] if isinstance(problem, StagedProblem) else problem.state)
+    return states, [each[stage] if isinstance(each, Series) else each for each in listed(problem.controls)]
 
 
 def _nearest_stages(problem: ControlProblem, start: ControlProblem) -> list[int]:
@@ -101,15 +109,30 @@ class _Transfer:
     def _interpolated(self, target: fem.Function, source: fem.Function, name: str) -> np.ndarray:
         space, given = target.function_space, source.function_space
         result = fem.Function(space)
-        with _cells_of_unit_size(given.mesh, space.mesh):
+        with _cells_of_unit_size(given.mesh, space.mesh) as factor:
             if (key := (id(space), id(given.mesh))) not in self._located:
                 self._located[key] = (space, given), *_locate(space, given)  # keeps the ids in use
             _, cells, data, outside = self._located[key]
             result.interpolate_nonmatching(source, cells, data)
         if not anywhere(space.mesh.comm, not outside.all()):
             raise InputError(f"{name} lies wholly outside the mesh of start: are their units the same?")
+        result.x.array[:] *= factor ** (_mapping_power(given) - _mapping_power(space))
         result.x.scatter_forward()
         return np.where(outside.repeat(space.dofmap.index_map_bs), target.x.array, result.x.array)
+
+
+def _mapping_power(space: fem.FunctionSpace) -> int:
+    """Return the power of a cell's size by which the map of an element divides its values."""
+    dimension, pullback = space.mesh.topology.dim, space.ufl_element().pullback
+    powers = {
+        ufl.covariant_piola: 1,
+        ufl.contravariant_piola: dimension - 1,
+        ufl.l2_piola: dimension,
+        ufl.double_covariant_piola: 2,
+        ufl.double_contravariant_piola: 2 * (dimension - 1),
+        ufl.pullback.covariant_contravariant_piola: dimension,
+    }
+    return next((power for kind, power in powers.items() if type(kind) is type(pullback)), 0)
 
 
 def _is_global(field: Control) -> bool:
@@ -137,7 +160,7 @@ def _locate(space: fem.FunctionSpace, given: fem.FunctionSpace) -> tuple[np.ndar
 
 
 @contextmanager
-def _cells_of_unit_size(coarse: Mesh, fine: Mesh) -> Iterator[None]:
+def _cells_of_unit_size(coarse: Mesh, fine: Mesh) -> Iterator[float]:
     """Scale both meshes for a block, as DOLFINx's tolerances are absolute. A power of two loses no digit."""
     dimension = coarse.topology.dim
     cells = np.arange(coarse.topology.index_map(dimension).size_local, dtype=np.int32)
@@ -147,7 +170,7 @@ def _cells_of_unit_size(coarse: Mesh, fine: Mesh) -> Iterator[None]:
     for array in arrays:
         array *= factor
     try:
-        yield
+        yield factor
     finally:
         for array in arrays:
             array /= factor

@@ -1,5 +1,6 @@
 """Uniform meshes of intervals, rectangles and boxes."""
 
+import math
 from collections.abc import Sequence
 from numbers import Integral
 
@@ -34,7 +35,7 @@ def _corners(lower: Sequence[float], upper: Sequence[float]) -> np.ndarray:
 
 
 def box_mesh(
-    cells: int,
+    cells: int | Sequence[int],
     lower: Sequence[float],
     upper: Sequence[float],
     *,
@@ -46,7 +47,7 @@ def box_mesh(
     `topology.original_cell_index` names the same cell on any number of ranks. Ranks may be left empty.
 
     Args:
-        cells: The number of divisions of each side.
+        cells: The number of divisions of each side, or one for each axis.
         lower: The corner with the smallest coordinates. Its length is the dimension.
         upper: The opposite corner.
         cell_type: "quadrilateral" or "hexahedron". The default is simplices.
@@ -61,13 +62,16 @@ def box_mesh(
     name = next(iter(choices)) if cell_type is None else cell_type
     if name not in choices:
         raise InputError(f"cell_type must be {' or '.join(map(repr, choices))} in {dim}D, not {name!r}")
-    if isinstance(cells, bool) or not isinstance(cells, Integral) or cells < 1:
-        raise InputError(f"the number of cells a side must be an integer of at least 1, not {cells!r}")
-    side = int(cells)  # A NumPy integer would overflow when cubed.
-    require_mesh_fits(choices[name] * side**dim, comm, dim=dim)
+    given: list[object] = (
+        list(cells) if isinstance(cells, list | tuple | np.ndarray) and np.ndim(cells) else [cells] * dim
+    )
+    if len(given) != dim or any(isinstance(n, bool) or not isinstance(n, Integral) or n < 1 for n in given):
+        raise InputError(f"the number of cells a side must be an integer of at least 1, or {dim} such, not {cells!r}")
+    sides = [int(n) for n in given]  # A NumPy integer would overflow when cubed.
+    require_mesh_fits(choices[name] * math.prod(sides), comm, dim=dim)
 
-    partitioner = block_partitioner(side, dim, SHAPES[name].nodes[0]) if comm.size > 1 else None
+    partitioner = block_partitioner(sides, SHAPES[name].nodes[0]) if comm.size > 1 else None
     if dim == 1:
-        return dolfinx.mesh.create_interval(comm, side, corners[:, 0].tolist(), partitioner=partitioner)
+        return dolfinx.mesh.create_interval(comm, sides[0], corners[:, 0].tolist(), partitioner=partitioner)
     create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
-    return create(comm, corners.tolist(), [side] * dim, dolfinx.mesh.CellType[name], partitioner=partitioner)
+    return create(comm, corners.tolist(), sides, dolfinx.mesh.CellType[name], partitioner=partitioner)

@@ -1,6 +1,7 @@
 """Which rank gets which cell. Every mesh has one layer of ghost cells, which `dS` integrals need."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,11 @@ def _destinations(owners: np.ndarray, cells: np.ndarray, ranks: np.ndarray, size
     return destinations(links, offsets)
 
 
-def block_partitioner(side: int, dim: int, vertices_a_cell: int) -> Callable[..., Any]:
+def block_partitioner(sides: Sequence[int], vertices_a_cell: int) -> Callable[..., Any]:
     """Cut one of DOLFINx's boxes into a grid of blocks, with no graph and no communication.
 
     Args:
-        side: The number of grid cubes along each axis.
-        dim: The dimension of the box.
+        sides: The number of grid cubes along each axis.
         vertices_a_cell: The number of vertices of a cell.
     """
 
@@ -35,12 +35,15 @@ def block_partitioner(side: int, dim: int, vertices_a_cell: int) -> Callable[...
         vertices = topology[0].reshape(-1, vertices_a_cell)
         owners = np.zeros(len(vertices), dtype=np.int64)
         crossings = []
-        stride = 1
-        for axis, blocks in enumerate(MPI.Compute_dims(size, dim)):
+        stride, dim = 1, len(sides)
+        # The most blocks go along the longest axis.
+        axes = sorted(range(dim), key=lambda axis: -sides[axis])
+        for axis, blocks in zip(axes, MPI.Compute_dims(size, dim), strict=True):
             if blocks == 1:
                 continue
             # Vertices are numbered along x first, then y, then z.
-            planes = vertices // (side + 1) ** axis % (side + 1)
+            side = sides[axis]
+            planes = vertices // math.prod(each + 1 for each in sides[:axis]) % (side + 1)
             layer = planes.min(axis=1)
             block = layer * blocks // side
             owners += stride * block

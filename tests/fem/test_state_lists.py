@@ -88,7 +88,7 @@ def test_results_and_checkpoints_follow(reference, shared_path):
 def test_state_bounds_are_one_pair_for_all_or_one_for_each():
     problem = ControlProblem(**chain().arguments, state_bounds=(-3, None))
     first, second, _ = problem.fields().values()
-    assert (problem.structure().lower[: second.stop] == -3).all()
+    assert (problem.structure().lower[np.r_[first, second]] == -3).all()
     problem.state_bounds = [None, (0, 2)]
     structure = problem.structure()
     assert np.isinf(structure.upper[first]).all()

@@ -50,6 +50,7 @@ def test_the_last_condition_holds():
         z.x.array[:] = 7
         structure = problem.structure()
         assert WORLD.allreduce(structure.start.size - structure.constraints) == controls
+        problem.store(structure.start)
         assert (p.u.x.array[np.intersect1d(left, bottom)] == corner).all()
         problem.bcs.reverse()
     with pytest.raises(InputError, match="later Dirichlet conditions override it"):

@@ -21,8 +21,8 @@ pytestmark = pytest.mark.ranks
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(THRESHOLDS, "pairs", 0)
-    monkeypatch.setattr(THRESHOLDS, "kept_factors", 0)
+    monkeypatch.setattr(THRESHOLDS, "pairs", {2: 0, 3: 0})
+    monkeypatch.setattr(THRESHOLDS, "kept_factors", {2: 0, 3: 0})
     monkeypatch.setattr(costs.Costs, "solves_for_a_factorization", lambda *_: 15)
 
 

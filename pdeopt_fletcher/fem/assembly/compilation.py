@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import ufl
 from dolfinx import fem, jit
 from mpi4py import MPI
@@ -51,13 +52,18 @@ def merged(forms: Sequence[ufl.Form]) -> list[ufl.Form]:
     return sums
 
 
-def one_point_rules_apart(form: ufl.Form) -> list[ufl.Form]:
-    """Split a form, as FFCx 0.11 lets the values of a one-point rule leak into the next rule of the same kernel."""
-    groups: dict[str, list[ufl.Integral]] = {}
+def rules_apart(form: ufl.Form) -> list[ufl.Form]:
+    """Split a form into parts that compile to the right values.
+
+    FFCx 0.11 lets the values of a one-point rule leak into the next rule of the same kernel. It also files a custom
+    rule on facets under another shape than its own rules there.
+    """
+    groups: dict[tuple[object, ...], list[ufl.Integral]] = {}
     for term in form.integrals():
         rule = term.metadata()
-        few = len(rule["quadrature_points"]) if "quadrature_points" in rule else rule.get("quadrature_degree", 2)
-        groups.setdefault(str(sorted(rule.items())) if few < 2 else "", []).append(term)
+        degree, points = rule.get("quadrature_degree", 2), np.asarray(rule.get("quadrature_points", ()))
+        key = (degree, rule.get("quadrature_rule"), points.tobytes()) if degree < 2 or points.size else ()
+        groups.setdefault(key, []).append(term)
     return [share_tags(ufl.Form(terms)) for terms in groups.values()]
 
 

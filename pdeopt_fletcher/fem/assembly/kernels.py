@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from pdeopt_fletcher.fem.assembly.batches import BatchedTerm, Cells
-from pdeopt_fletcher.fem.assembly.compilation import compile_form, merged, one_point_rules_apart
+from pdeopt_fletcher.fem.assembly.compilation import compile_form, merged, rules_apart
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Integrals:
         return [leaf for form in self.forms for leaf in (*form.coefficients(), *form.constants())]
 
     def _compiled(self, forms: Sequence[ufl.Form]) -> list[fem.Form]:
-        parts = (part for form in forms for part in one_point_rules_apart(form))
+        parts = (part for form in forms for part in rules_apart(form))
         return [compile_form(self._cells.mesh.comm, part, self._name) for part in parts]
 
     @cached_property
@@ -75,7 +75,7 @@ class Integrals:
     def patterns(self) -> dict[Hashable, fem.Form]:
         """Compiled bilinear forms whose entries cover its own, under keys that are equal where their patterns are."""
         (batched, rests), compiled = self._split, self.fastest.compiled
-        parts = [part for form in rests for part in one_point_rules_apart(form)]
+        parts = [part for form in rests for part in rules_apart(form)]
         if batched and not any(_measures(part) is None for part in parts):
             test, trial = self.forms[0].arguments()
             parts.append(trial * test * ufl.dx)

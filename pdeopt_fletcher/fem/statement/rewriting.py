@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -71,7 +72,7 @@ def rewrite(
     }
     if any(extract_type(term, ufl.classes.CoefficientDerivative) for term in form.integrals()):
         form = substitute(form, views)  # or the user's own derivative would take the views for data
-    form = expand_derivatives(substitute(_pin_quadrature(expand_derivatives(form), first_rules), views))
+    form = expand_derivatives(substitute(_pin_quadrature(expand_derivatives(form), fields, first_rules), views))
     return share_tags(ufl.Form([new for term in form.integrals() for new in _with_stand_ins(term, stand_ins)]))
 
 
@@ -98,12 +99,14 @@ def _with_stand_ins(term: ufl.Integral, stand_ins: Mapping[fem.Constant, fem.Fun
     return substitute(ufl.Form([term]), stand_ins).integrals()
 
 
-def _pin_quadrature(form: ufl.Form, first_rules: bool) -> ufl.Form:
+def _pin_quadrature(form: ufl.Form, fields: Sequence[fem.Function], first_rules: bool) -> ufl.Form:
     """Write into each integral the rule that FFCx chooses for it, as it would choose another for a derivative.
 
     FFCx sums the integrands that share a measure. It takes the rule of a quadrature element in the
-    sum, or else adds the degree of the cell's Jacobian determinant to that of the sum.
+    sum, or else adds the degree of the cell's Jacobian determinant to that of the sum. It follows the pieces of a
+    macro element, such as P1-iso-P2, only if that is the element of a test or trial function.
     """
+    macro = {each.ufl_element() for each in fields if each.ufl_element().polyset_type != basix.PolysetType.standard}
     groups = defaultdict(list)
     for term in form.integrals():
         groups[term.integral_type(), term.subdomain_id(), repr(sorted(term.metadata().items()))].append(term)
@@ -115,9 +118,21 @@ def _pin_quadrature(form: ufl.Form, first_rules: bool) -> ufl.Form:
             metadata["quadrature_degree"] = degree + (
                 0 if first_rules else compute_integrand_scaling_factor(terms[0])[1]
             )
-        for element in (element for term in terms for element in extract_elements(term)):
-            if element.has_custom_quadrature:
-                points, weights = element.custom_quadrature()
-                metadata |= {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
+        elements = [element for term in terms for element in extract_elements(term)]
+        rules = [element.custom_quadrature() for element in elements if element.has_custom_quadrature]
+        if not (rules or first_rules or macro.isdisjoint(elements)):
+            rules = _piecewise_rules(terms[0], metadata)
+        for points, weights in rules[-1:]:
+            metadata |= {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
         pinned += [term.reconstruct(metadata=metadata) for term in terms]
     return ufl.Form(pinned)
+
+
+def _piecewise_rules(term: ufl.Integral, metadata: Mapping[str, Any]) -> list[list[np.ndarray]]:
+    """Return the points and weights of a term's rule on each piece of a macro element, if it has such a rule."""
+    cell, scheme = basix.CellType[term.ufl_domain().ufl_cell().cellname], metadata.get("quadrature_rule", "default")
+    cell = basix.cell.subentity_types(cell)[-2][0] if "facet" in term.integral_type() else cell
+    if scheme in ("custom", "vertex") or cell == basix.CellType.point or term.integral_type() in ("vertex", "ridge"):
+        return []
+    kind = basix.quadrature.string_to_type(scheme)
+    return [basix.make_quadrature(cell, metadata["quadrature_degree"], kind, basix.PolysetType.macroedge)]

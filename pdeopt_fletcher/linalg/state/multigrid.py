@@ -11,6 +11,8 @@ from pdeopt_fletcher.linalg.span import orthonormal_rows
 _GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.0, "pc_gamg_process_eq_limit": 400}
 # Symmetric Gauss–Seidel smooths more for its cost than Chebyshev's polynomial, but PETSc cannot transpose it.
 _SWEEP = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+# It is GAMG's default, except on a block that needs no coarsening, such as a diagonal one.
+_POLYNOMIAL = {"mg_levels_pc_type": "jacobi"}
 
 
 class Multigrid:
@@ -27,7 +29,7 @@ class Multigrid:
     def options(self, *, symmetric: bool) -> dict[str, object]:
         """Return the options, without prefix."""
         cycle: dict[str, object] = {**_GAMG, "pc_gamg_coarse_eq_limit": THRESHOLDS.multigrid_levels}
-        cycle |= _SWEEP if symmetric else {}
+        cycle |= _SWEEP if symmetric else _POLYNOMIAL
         if not self._split:
             return cycle
         cycle["ksp_type"] = "preonly"

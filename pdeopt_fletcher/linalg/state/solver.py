@@ -192,7 +192,7 @@ class StateSolver:
             return _Method.USER
         comm, constant = self._workspace.comm, self._structure.constant_jacobian
         self._costs = Costs(self._size, self._matrix.getInfo()["nz_used"], max(dimension, 2), self._symmetric)
-        large = dominant and self._size >= THRESHOLDS.multigrid[dimension] and not self.gave_up_multigrid
+        large = dominant and self._reaches(THRESHOLDS.multigrid) and not self.gave_up_multigrid
         if database.hasName("pc_type") or self._choice == "multigrid" or (self._choice == "auto" and large):
             self._free_to_choose &= not anywhere(comm, not self._costs.factors_fit)
             return _Method.MULTIGRID
@@ -209,8 +209,8 @@ class StateSolver:
         height = self._factors.pairing(self._matrix).height if self._pairs else None
         return self._costs.native_pays(factorizations, solves, height)
 
-    def _reaches(self, threshold: float) -> bool:
-        return self._structure.dimension > 1 and self._size >= threshold
+    def _reaches(self, thresholds: dict[int, float]) -> bool:
+        return self._size >= thresholds[self._structure.dimension]
 
     @property
     def _pairs(self) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from staged import arguments, curved, linear, rod
+from staged import arguments, linear, rod
 
 from pdeopt_fletcher import InputError, MultiExperimentProblem, PointObservations, Series, integral, solve, solve_state
 from pdeopt_fletcher.fem import memory
@@ -86,8 +86,3 @@ def test_bad_series():
             Series(*arguments_)
     with pytest.raises(InputError, match="not in the space"):
         p.controls[0] = fem.Function(fem.functionspace(p.mesh, ("DG", 0)))
-
-
-def test_the_whole_jacobian_is_never_assembled():
-    with pytest.raises(InputError, match="never assembles"):
-        solve(curved(rod()), augmented="direct")

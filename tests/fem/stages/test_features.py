@@ -98,6 +98,7 @@ def test_time_as_a_dirichlet_value_and_synthetic_data():
         {"state_solver": "multigrid"},
         {"step": "full"},
         {"hessian": "b1"},
+        {"augmented": "direct", "step": "full"},
     ],
     ids=str,
 )
