@@ -19,7 +19,7 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all", action="store_true", help="also run the tests again: on many ranks, and on the fast paths")
+    parser.addoption("--all", action="store_true", help="add the reruns on many ranks and on the fast paths")
     parser.addoption("--paths", choices=["factors", "multigrid"], help="take the paths of large problems at any size")
 
 
@@ -38,6 +38,12 @@ def chosen_paths(request):
 
             take_fast_paths(patch, solver)
         yield
+
+
+@pytest.fixture
+def inexact(request):
+    """Whether all solves with the state Jacobian are iterative, which costs a few iterations."""
+    return request.config.getoption("--paths") == "multigrid"
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import dolfinx.mesh
 import numpy as np
@@ -62,11 +63,10 @@ def box_mesh(
     name = next(iter(choices)) if cell_type is None else cell_type
     if name not in choices:
         raise InputError(f"cell_type must be {' or '.join(map(repr, choices))} in {dim}D, not {name!r}")
-    given: list[object] = (
-        list(cells) if isinstance(cells, list | tuple | np.ndarray) and np.ndim(cells) else [cells] * dim
-    )
+    given: list[Any] = list(cells) if isinstance(cells, list | tuple | np.ndarray) and np.ndim(cells) else [cells] * dim
+    several = f". A list needs {dim} such, one for each axis" * isinstance(cells, list | tuple | np.ndarray)
     if len(given) != dim or any(isinstance(n, bool) or not isinstance(n, Integral) or n < 1 for n in given):
-        raise InputError(f"the number of cells a side must be an integer of at least 1, or {dim} such, not {cells!r}")
+        raise InputError(f"the number of cells a side must be an integer of at least 1, not {cells!r}" + several)
     sides = [int(n) for n in given]  # A NumPy integer would overflow when cubed.
     require_mesh_fits(choices[name] * math.prod(sides), comm, dim=dim)
 

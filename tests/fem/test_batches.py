@@ -43,6 +43,7 @@ def test_batches_and_the_rest_add_up_to_the_form_whatever_has_changed(batched, d
         np.testing.assert_allclose(total, right, atol=1e-13 * np.abs(right).max(initial=0))
 
 
+@pytest.mark.usual_paths
 def test_a_solve_in_batches_repeats_one_with_compiled_forms(request):
     plain = solve(built_in("poisson-boltzmann", cells=8, grading=2.0))
     request.getfixturevalue("batched")

@@ -112,3 +112,8 @@ def test_a_sensor_where_a_curved_cell_bulges_beyond_its_nodes():
     u = fem.Function(fem.functionspace(create_mesh(WORLD, cells, element, nodes[: 6 * len(cells)]), ("P", 2)))
     u.interpolate(lambda x: x[0])
     assert misfit(u, [[1.04, 0.19]], [0]) == pytest.approx(1.04**2 / 2)
+
+
+def test_nan_marks_a_missing_reading():
+    state = square().u
+    assert misfit(state, POINTS[-3:], [1, np.nan, 2]) == misfit(state, POINTS[[-3, -1]], [1, 2]) == 2.5

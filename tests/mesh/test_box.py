@@ -1,6 +1,7 @@
 import dolfinx.mesh
 import numpy as np
 import pytest
+from dolfinx.mesh import exterior_facet_indices
 from mpi4py import MPI
 
 from pdeopt_fletcher.core.errors import InputError
@@ -61,3 +62,16 @@ def test_box_is_the_same_on_any_number_of_ranks(side, dim, cell_type, words, bou
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(InputError, match=message):
         box_mesh(**{"cells": 2, "lower": [0, 0, 0], "upper": [1, 1, 1]} | arguments)
+
+
+@pytest.mark.ranks
+@pytest.mark.many_ranks
+def test_each_axis_may_have_its_own_number_of_cells():
+    mesh = box_mesh([2, 9, 3], [0, 0, 0], [2, 9, 3], cell_type="hexahedron")
+    owned = mesh.topology.index_map(3).size_local
+    assert mesh.comm.allreduce(owned) == 54
+    assert mesh.h(3, np.arange(owned, dtype=np.int32)) == pytest.approx(3**0.5)
+    mesh.topology.create_connectivity(2, 3)
+    assert mesh.comm.allreduce(exterior_facet_indices(mesh.topology).size) == 2 * (18 + 6 + 27)
+    with pytest.raises(InputError, match="needs 2 such"):
+        box_mesh([2, 9, 3], [0, 0], [1, 1])

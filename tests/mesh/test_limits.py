@@ -15,7 +15,7 @@ def give_memory(monkeypatch, free, node="node"):
 
 
 @pytest.mark.ranks
-def test_ranks_on_one_node_share_its_memory(monkeypatch):
+def test_reruns_on_one_node_share_its_memory(monkeypatch):
     give_memory(monkeypatch, 4 * 2**30)
     require_mesh_fits(6 * 80**3, WORLD)
     with pytest.raises(InputError, match="limit is 4,294,967 cells"):

@@ -130,6 +130,7 @@ def test_the_last_steps_do_not_wait_for_the_pde():
     assert result.iterations <= 6  # 7 if c falls only by the accuracy of v
 
 
+@pytest.mark.usual_paths
 def test_a_zero_on_the_diagonal_takes_its_sign_from_the_schur_complement():
     p = square(12, ("DG", 0))
     parts = [basix.ufl.element("RT", "triangle", 1), basix.ufl.element("DG", "triangle", 0)]
@@ -168,11 +169,11 @@ def solve_insulated(problem):
 
 
 @pytest.mark.parametrize("watched", [lambda x: x[0] < 2, lambda x: x[0] > 0.7], ids=["everywhere", "elsewhere"])
-def test_a_singular_jacobian_is_a_warning_if_the_control_reaches_its_null_space(watched):
+def test_a_singular_jacobian_is_a_warning_if_the_control_reaches_its_null_space(watched, inexact):
     p = square(control=("DG", 0))
     p.target.x.array[:] += 293
     problem = assemble_problem(p, bcs=[], **masked(p, lambda x: x[0] < 0.3, watched))
-    assert solve_insulated(problem).iterations <= 3
+    assert solve_insulated(problem).iterations <= 3 + 2 * inexact
     assert newton_gain(problem) < 1e-8
 
 
@@ -194,6 +195,7 @@ def test_a_singular_jacobian_with_bounds():
     assert integrate(p.u * dx) == pytest.approx(integrate(p.target * dx), rel=1e-7)
 
 
+@pytest.mark.usual_paths
 def test_a_null_space_out_of_the_control_s_reach_is_an_error():
     p = square()
     with pytest.raises(InputError, match="singular"):

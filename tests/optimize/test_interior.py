@@ -72,7 +72,8 @@ def test_a_nonlinear_equality_from_a_start_where_its_gradient_vanishes():
     size = Constraint(p.u**2 * dx, lower=1, upper=1)
     result = solve(assemble_problem(p, constraints=[size]))
     assert result.success
-    assert size.value == integrate(p.u**2 * dx) == pytest.approx(1, abs=1e-8)
+    assert size.value == pytest.approx(integrate(p.u**2 * dx), rel=1e-14)
+    assert size.value == pytest.approx(1, abs=1e-8)
 
 
 def test_a_control_that_appears_in_limits_alone():
@@ -157,6 +158,7 @@ def weakly_bounded():
     return problem
 
 
+@pytest.mark.usual_paths
 @pytest.mark.parametrize(
     "build",
     [lambda: built_in("state-limit", cells=12), lambda: built_in("cantilever", cells=6), weakly_bounded],

@@ -35,7 +35,7 @@ def test_the_problems_of_the_paper(name, parameters, sizes, optimum, most):
 @pytest.mark.parametrize(
     "options", [{}, {"operators": "action"}, {"paper": True, "sigma": 10}, {"augmented": "direct"}], ids=str
 )
-def test_ranks_that_own_no_cells(name, options):
+def test_reruns_that_own_no_cells(name, options):
     problem = built_in(name, cells=2)
     result = solve(problem, **options)
     assert result.success

@@ -116,6 +116,7 @@ def test_an_undefined_start_is_an_error_that_names_the_form(change, words, paper
     assert extremes(p.u) == extremes(p.z) == (0, 0)
 
 
+@pytest.mark.usual_paths
 @pytest.mark.parametrize("options", [{"paper": True}, {"feedback": "off"}], ids=str)
 def test_a_singular_start_is_an_error_in_an_open_loop(options):
     with pytest.raises(InputError, match=r"state Jacobian.*singular.*Dirichlet"):
@@ -129,6 +130,7 @@ def test_an_unbounded_objective_is_named():
     assert not result.success
 
 
+@pytest.mark.usual_paths
 def test_a_pde_with_no_solution_is_named():
     p = square(4)
     p.u.x.array[:] = 0.7

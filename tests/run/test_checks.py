@@ -39,6 +39,7 @@ def test_a_kink_is_named_with_its_term():
     assert all("objective" not in check.name and "control" not in check.name for check in report.failures)
 
 
+@pytest.mark.usual_paths
 @pytest.mark.ranks
 def test_a_singular_state_jacobian_passes_with_a_remark():
     report = check_derivatives(assemble_problem(square(), bcs=[]))

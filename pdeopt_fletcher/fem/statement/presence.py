@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import basix
 import ufl
 from dolfinx import fem
 
@@ -35,6 +36,7 @@ def check_presence(statement: Statement) -> None:
     for k, (term, _) in enumerate(statement.linear_constraints):
         _warn_if_repeated(statement, [term.form], f"linear constraint {k}", "make it a Constraint with stage=0")
     _check_objective(statement)
+    _warn_of_macro_elements(statement)
     used = [leaf for form in (*statement.residual, *statement.scalar_forms) for leaf in terminals(form)]
     schedule.refuse_unlisted([*used, *(bc.g for bc in given.bcs)], given.controls)
 
@@ -66,6 +68,18 @@ def _check_objective(statement: Statement) -> None:
                 statement,
                 f"the objective does not contain the {'state' if index < len(states) else 'control'} '{field.name}'. "
                 "If that Function was created again, as by re-running a notebook cell, write the objective again too",
+            )
+
+
+def _warn_of_macro_elements(statement: Statement) -> None:
+    if statement.mesh.basix_cell() in (basix.CellType.triangle, basix.CellType.tetrahedron):
+        return
+    for index, field in enumerate(statement.fields):
+        if field.ufl_element().polyset_type != basix.PolysetType.standard:
+            _warn(
+                statement,
+                f"{statement.field_name(index)} has a macro element, whose derivatives Basix 0.11 can tabulate wrongly "
+                "on these cells: use triangles or tetrahedra, or Lagrange elements on a finer mesh",
             )
 
 

@@ -1,20 +1,23 @@
 """Confirming a success by other means: the optimality conditions, once, from the user's plain forms.
 
-It takes no solve, no gain and no scale from the run's history. It is a backstop against gross errors, not a second
-test at the tolerance. The multipliers are only a certificate, and those of the bounds are not used at all.
+Its verdict rests on no solve, no gain and no scale from the run's history. It is a backstop against gross errors, not a
+second test at the tolerance. The multipliers are only a certificate, and those of the bounds are not used at all.
 """
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Conditions, Duals, Problem, Structure
 from pdeopt_fletcher.core.parallel import maxima, sums
 from pdeopt_fletcher.core.workspace import Workspace, noise
 from pdeopt_fletcher.linalg.metric import NullSpaceProjector
 from pdeopt_fletcher.optimize.iterate import Iterate
 from pdeopt_fletcher.optimize.stopping.state import VANISHING, StateScales
+from pdeopt_fletcher.penalty.point import PenaltyPoint
 
 _SLACK = 10.0  # times what the solver's own test allows, which measures in other norms
 _LEAST_TOL = 1e-10  # round-off in a plain assembly, on an ill-conditioned problem
@@ -61,12 +64,23 @@ class Confirmation:
         # Most points pass against sizes that take no further assembly.
         rough = _Terms(point.loop.curvature.row_sizes * candidate.sizes[:m], np.zeros(multipliers.size), 0.0)
         fault = self._fault(candidate, rough)
+        if fault and not point.exact:
+            fault = self._fault(candidate := replace(candidate, y=self._sharper_multipliers(point)), rough)
         if fault and point.state_size <= VANISHING * scales.largest_state:
             # A solution at zero has no size of its own, but zero itself can be tried.
             zero = np.zeros(x.size)
             zeros = (_Candidate(zero, factor * y, factor * multipliers, point.objective, zero) for factor in (0, 1))
             return fault if all(self._fault(each, None) for each in zeros) else ""
         return fault
+
+    def _sharper_multipliers(self, point: PenaltyPoint) -> np.ndarray:
+        """Return y after one more solve. Iterative solves leave it rough where a run ends as soon as it has begun."""
+        with self._borrow(CONSTRAINTS, CONSTRAINTS) as (residual, correction), suppress(EvaluationError):
+            residual.array[:] = point.loop.transform_gradient(point.g_zero.array_r)
+            (solver := point.state_solver).tolerance = self._tol
+            solver.solve_transpose(residual, correction)
+            return point.y_zero.array_r + correction.array_r
+        return point.y_zero.array_r
 
     def _fault(self, candidate: _Candidate, rough: _Terms | None) -> str:
         conditions = self._problem.plain_conditions(candidate.x, candidate.y, candidate.multipliers)

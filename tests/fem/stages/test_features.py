@@ -107,6 +107,7 @@ def test_all_methods_agree(options):
     assert result.success and result.objective == pytest.approx(reference.objective, rel=1e-7)
 
 
+@pytest.mark.usual_paths
 def test_too_little_memory_for_the_factors_costs_work_and_changes_nothing(monkeypatch):
     roomy = solve(curved(rod(steps=6)))
     monkeypatch.setattr(memory, "SHARE", 0.0)
@@ -125,6 +126,7 @@ def test_stages_with_the_same_matrix_share_its_factors():
     assert solve(problem).counts.factorizations == 2
 
 
+@pytest.mark.usual_paths
 def test_the_work_grows_with_neither_the_steps_nor_a_weak_regulariser():
     first, *others = (
         solve(built_in("heat", cells=12, steps=steps, alpha=alpha))
@@ -140,6 +142,7 @@ def test_experiments_take_one_factorisation_a_point():
     assert result.success and result.counts.factorizations <= result.iterations + 1
 
 
+@pytest.mark.usual_paths
 def test_experiments_are_solved_together_by_a_pivoting_solver(monkeypatch):
     apart, blocks, solve_columns = solve(built_in("tomography", cells=8)), [], StateSolver.solve_columns
     monkeypatch.setattr(StateSolver, "_choose", lambda *_: state_solver._Method.PIVOTING)

@@ -14,6 +14,7 @@ from pdeopt_fletcher.run.storage.checkpoint import Checkpoints
 pytestmark = pytest.mark.ranks
 
 
+@pytest.mark.usual_paths
 @pytest.mark.parametrize(("stop", "outcome"), [(1, "rejected"), (3, "accepted")])
 def test_resuming_follows_the_same_path(shared_path, stop, outcome):
     path = shared_path / "run.checkpoint"
