@@ -10,7 +10,7 @@ class Thresholds:
 
     # Cells. On fewer, compiling the parts of a form takes longer than they save.
     batches: float = 30_000
-    affine_terms: float = 30_000
+    affine_terms: float = 30_000  # in all stages together
     # Unknowns of one stage's state. For fewer, a factorisation takes less time than renumbering it or sparing it.
     pairs: dict[int, float] = field(default_factory=lambda: {1: math.inf, 2: 4_000, 3: 4_000})
     kept_factors: dict[int, float] = field(default_factory=lambda: {1: math.inf, 2: 4_000, 3: 4_000})

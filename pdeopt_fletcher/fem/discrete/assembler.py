@@ -45,8 +45,7 @@ class Assembler:
                 return workspace.own(like.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN))
             rows, columns = self._numberings[block.rows.group], self._numberings[block.columns.group]
             sizes = [(each.size, each.global_size) for each in (rows, columns)]
-            pieces = [*block.pieces.items(), *(block.room or {}).items()]
-            tied = any(i in block.rows.tied or j in block.columns.tied for (i, j), _ in pieces)
+            tied = any(i in block.rows.tied or j in block.columns.tied for i, j in (*block.pieces, *(block.room or {})))
             matrix = self._first[block] = workspace.own(PETSc.Mat().create(comm=workspace.comm))
             matrix.setSizes(sizes)
             matrix.setType(PETSc.Mat.Type.AIJ)
@@ -57,7 +56,7 @@ class Assembler:
             if self._pads_diagonal(block):  # where factorisations need entries
                 offsets = np.arange(rows.size + 1, dtype=PETSc.IntType)
                 matrix.setValuesCSR(offsets, rows.first + offsets[:-1], np.zeros(rows.size), addv=True)
-            if block.room:
+            if block.room and not _patterns(block.room).keys() <= _patterns(block.pieces).keys():
                 self._add(matrix, block, block.room)
                 if tied:
                     self._add(matrix, block, block.pieces)
@@ -108,9 +107,7 @@ class Assembler:
         rows, columns = self._numberings[block.rows.group], self._numberings[block.columns.group]
         lengths = np.zeros((2, rows.size), dtype=PETSc.IntType)
         lengths[0] = self._pads_diagonal(block)
-        pieces = [*block.pieces.items(), *(block.room or {}).items()]
-        patterns = {(*pair, key): form for pair, piece in pieces for key, form in piece.patterns.items()}
-        for (row, _, key), form in patterns.items():
+        for (row, _, key), form in (_patterns(block.pieces) | _patterns(block.room or {})).items():
             if key not in self._row_lengths:
                 self._row_lengths[key] = _row_lengths(form)
             places = block.rows.indices[row][: self._row_lengths[key].shape[1]] - rows.first
@@ -118,6 +115,10 @@ class Assembler:
             lengths[:, places[kept]] += self._row_lengths[key][:, kept]
         lengths = np.minimum(lengths, [[columns.size], [columns.global_size - columns.size]])
         return tuple(lengths.astype(PETSc.IntType)) if rows.size else (0, 0)
+
+
+def _patterns(pieces: Pieces) -> dict[tuple[int, int, Hashable], fem.Form]:
+    return {(*pair, key): form for pair, piece in pieces.items() for key, form in piece.patterns.items()}
 
 
 def _row_lengths(form: fem.Form) -> np.ndarray:

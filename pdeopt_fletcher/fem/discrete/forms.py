@@ -69,25 +69,26 @@ class Forms:
         residual: c.
         affine: Terms of c that come from matrices, on a large mesh.
         rest: Its other terms.
+        acting: Terms of c among which are all that contain a control.
         multipliers: Stand for y or w in the forms that have one, state by state.
     """
 
     def __init__(self, layout: Layout, residual: Sequence[ufl.Form], terms: Sequence[Term] = ()) -> None:
         self._layout, self.fields, self.terms = layout, layout.fields, list(terms)
         self._cells = Cells(self.fields[0].function_space.mesh)
-        self._large = self._cells.total >= THRESHOLDS.affine_terms
+        self._large = self._cells.total * layout.count >= THRESHOLDS.affine_terms
         kinds = Kinds(layout.fields_of(*Group))
         self.kind = kinds.of_form(*residual)
         self.kind_in_state = Kinds(layout.fields_of(Group.STATES)).of_form(*residual)
-        self.rest = self.residual = self._vector(dict(enumerate([row] for row in residual)), "the residual")
+        self.acting = self.rest = self.residual = self._equations(residual)
         self.affine: VectorForm = {}
         if self._large:
-            affine, rest = zip(*map(kinds.affine_and_rest, residual), strict=True)
+            affine, rest = zip(*(kinds.split(row, Kind.AFFINE) for row in residual), strict=True)
             # Beside a compiled term over all cells, the affine ones take little of the time.
             if not any(self._cells.split(row)[1].integrals_by_type("cell") for row in rest):
-                self.affine, self.rest = (
-                    self._vector(dict(enumerate([row] for row in rows)), "the residual") for rows in (affine, rest)
-                )
+                self.affine, self.rest = self._equations(affine), self._equations(rest)
+            in_controls = Kinds(layout.fields_of(Group.OWN, Group.SHARED))
+            self.acting = self._equations([in_controls.split(row, Kind.CONSTANT)[1] for row in residual])
         self.multipliers = [blank_like(state) for state in self.fields[: len(residual)]]
         self.weighted_residual = weighted_by(residual, self.multipliers)
         # The terms of a limit in each stage have one form.
@@ -100,7 +101,7 @@ class Forms:
         """Compile all that a solve will use, so that nothing is compiled inside an iteration."""
         terms, blocks = self.terms, [*self.jacobian, *self.affine_jacobian, *self.objective_hessian]
         plain = [self.residual, self.adjoint_action, *map(self.gradient, terms)]
-        fast = [self.residual, self.affine, self.rest, self.curvature_action, *map(self.gradient, terms)]
+        fast = [self.residual, self.affine, self.rest, self.acting, self.curvature_action, *map(self.gradient, terms)]
         fast += [self.curvature_rows_action] if needs.curvature_rows else []
         if needs.assembled:
             blocks += self.residual_hessian
@@ -120,6 +121,9 @@ class Forms:
     def _vector(self, rows: Mapping[int, Sequence[ufl.Form]], name: str) -> VectorForm:
         sums = {k: self.integrals(row, name) for k, row in rows.items()}
         return {k: each for k, each in sums.items() if each.forms}
+
+    def _equations(self, rows: Sequence[ufl.Form]) -> VectorForm:
+        return self._vector({k: [row] for k, row in enumerate(rows)}, "the residual")
 
     def gradient_of(self, forms: Sequence[ufl.Form], name: str) -> VectorForm:
         """Return the gradient of a sum of scalar forms."""

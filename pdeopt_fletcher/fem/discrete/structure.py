@@ -36,14 +36,14 @@ def component_places(problem: Discretization) -> list[list[np.ndarray]]:
 def describe(problem: Discretization, start: np.ndarray, box: Box, parts: Sequence[list[np.ndarray]]) -> Structure:
     """Describe a problem whose data have been read, given the `component_places`. Collective."""
     statement, layout, first = problem.statement, problem.layout, len(problem.statement.states)
-    weights = np.empty(layout.size)
+    stage, weights = problem.stage, np.empty(layout.size)
     for k, masses in enumerate(problem.masses):
         layout.part(weights, k)[:] = masses[layout.kept[k]]
     for table in layout.tables(weights)[: Group.SHARED]:
         table *= statement.schedule.shares[:, None]
 
     def residual_at(x: np.ndarray) -> np.ndarray:
-        problem.residual(x, out := np.empty(layout.split))
+        stage.equations(problem.forms.acting, stage.every, stage.loader(x), out := np.empty(layout.split))
         return out
 
     influence = Influence(problem.comm, residual_at, start)

@@ -50,11 +50,11 @@ class Kinds:
                     self._known[node] = _combine(node, [self._known[operand] for operand in node.ufl_operands])
         return self._known[expression]
 
-    def affine_and_rest(self, form: ufl.Form) -> tuple[ufl.Form, ufl.Form]:
-        """Write a form as the sum of an affine one and the rest. Either may be empty."""
+    def split(self, form: ufl.Form, kind: Kind) -> tuple[ufl.Form, ufl.Form]:
+        """Write a form as the sum of one of some kind and the rest. Either may be empty."""
         parts: tuple[list[ufl.Integral], list[ufl.Integral]] = [], []
         for term in form.integrals():
-            pair = separate(term.integrand(), lambda node: self.of(node) <= Kind.AFFINE, lambda node: not self.of(node))
+            pair = separate(term.integrand(), lambda node: self.of(node) <= kind, lambda node: not self.of(node))
             for terms, part in zip(parts, pair, strict=True):
                 terms += [] if isinstance(part, classes.Zero) else [term.reconstruct(integrand=part)]
         return ufl.Form(parts[0]), ufl.Form(parts[1])

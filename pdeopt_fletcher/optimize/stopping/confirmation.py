@@ -99,6 +99,8 @@ class Confirmation:
         if structure.linear_rows is not None:
             projector = NullSpaceProjector(self._comm, structure.linear_rows, lambda row: row / structure.weights)
             projector.project_gradient(gradient)
+        if structure.lower is None:
+            return np.abs(gradient, out=gradient), np.broadcast_to(np.inf, x.shape)
         return np.abs(gradient), np.maximum(np.where(gradient > 0, x - self._lower, self._upper - x), 0)
 
     def _pulls_from_zero(self, candidate: _Candidate, slopes: np.ndarray) -> bool:
