@@ -49,10 +49,10 @@ class SigmaUpdate:
         return slope / (max(point.size, math.sqrt(point.v_squared)) or 1.0) or 1.0
 
     def _curvature(self, point: PenaltyPoint) -> float:
-        """Return ‖H e‖/‖e‖ for some e across the constraints: v, or else D Jᵀy."""
+        """Return ‖H e‖/‖e‖ for some e across the constraints: v, or D Jᵀy where v is little but round-off."""
         point.require_hessian()
         with self._borrow(VARIABLES, VARIABLES) as (direction, image):
-            if point.on_constraints:
+            if point.on_constraints or point.state_error <= point.penalty.negligible * point.state_size:
                 image.waxpy(-1, point.g_zero, point.derivatives.gradient)
                 point.metric.apply(image, direction)
                 square = image.dot(direction)
