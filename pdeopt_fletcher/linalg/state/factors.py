@@ -119,6 +119,10 @@ class Factors:
         self._pairing = self._pairing or Pairing(self._gather(matrix))
         return self._pairing
 
+    def share_pairing(self, other: "Factors") -> None:
+        """Take the numbering in pairs that another has found for the same pattern, if it has."""
+        self._pairing = other._pairing
+
     def set_up(self, matrix: PETSc.Mat, *, keep: bool = False) -> bool:
         """Factorise, or keep the preconditioner. Return False at a zero pivot. Raises `OutOfMemoryError`."""
         size = matrix.getSize()[0]

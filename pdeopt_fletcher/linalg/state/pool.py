@@ -155,6 +155,8 @@ class StateSolvers:
         structure = replace(self._structure, constant_jacobian=shared or self._structure.constant_jacobian)
         solver = StateSolver(self._workspace, structure, self._counts, self._choice, lags=self._lags and not spare)
         solver.gave_up_multigrid = self.gave_up_multigrid
+        if self._solvers:
+            solver.follow(self._solvers[0])
         self._solvers.append(solver)
         return _Slot(solver)
 

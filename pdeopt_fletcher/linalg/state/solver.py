@@ -136,6 +136,10 @@ class StateSolver:
                 self._prepare_transposed()
         self.ready = True
 
+    def follow(self, other: "StateSolver") -> None:
+        """Spare a new solver the analysis that another has done for the same pattern."""
+        self._factors.share_pairing(other._factors)
+
     def release(self) -> None:
         """Free the factors, until the next `set_up`."""
         self.ready = self._configured = False
