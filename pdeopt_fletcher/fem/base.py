@@ -2,7 +2,6 @@
 
 import gc
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -36,7 +35,7 @@ from pdeopt_fletcher.fem.output.sequences import Entry, entries_of, write_roles
 from pdeopt_fletcher.fem.output.trajectory import export_unknowns, restore_unknowns
 from pdeopt_fletcher.fem.statement.arguments import Control, Given, Objective, Plan, listed
 from pdeopt_fletcher.fem.statement.bounds import Bounds, Pair, has_side, pair_up, warn_if_not_binding
-from pdeopt_fletcher.fem.statement.constraint import Constraint
+from pdeopt_fletcher.fem.statement.constraint import Constraint, summary_rows
 from pdeopt_fletcher.fem.statement.presence import check_presence
 from pdeopt_fletcher.fem.statement.residual import Residual
 from pdeopt_fletcher.fem.statement.series import Series, values_of, without_series
@@ -325,10 +324,9 @@ class ProblemBase:
     def _by_stage(self, field: int, functions: list[fem.Function]) -> Entry:
         """Return the list for a field that the user sees stage by stage, and otherwise its one Function."""
         statement = self.discretization.statement
-        is_state, control = field < len(statement.states), field - len(statement.states)
-        return (
-            functions if (is_state and not statement.given.plan.steady) or control in statement.series else functions[0]
-        )
+        control = field - len(statement.states)
+        varies = control in statement.series or (control < 0 and not statement.given.plan.steady)
+        return functions if varies else functions[0]
 
     def export(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self.store(x)
@@ -339,22 +337,9 @@ class ProblemBase:
         return restore_unknowns(self.discretization, records)
 
     def constraint_values(self) -> list[dict[str, object]]:
-        statement, rows = self.discretization.statement, []
-        limits = statement.read_limits()
-        sides = (
-            [each if math.isfinite(each) else None for each in side.tolist()] for side in (limits.lower, limits.upper)
-        )
-        pairs = zip(*sides, strict=True)
-        for k, (each, own) in enumerate(zip(statement.given.constraints, statement.limits, strict=True)):
-            values, multipliers = (
-                np.broadcast_to(np.array(a), len(own)).tolist() for a in (each.value, each.multiplier)
-            )
-            for stage, (value, multiplier, (lower, upper)) in enumerate(zip(values, multipliers, pairs, strict=False)):
-                name = (f"constraint {k}" if each.name is None else str(each.name)) + f"[{stage}]" * (
-                    each.stage == "each"
-                )
-                rows.append({"name": name, "value": value, "lower": lower, "upper": upper, "multiplier": multiplier})
-        return rows
+        statement = self.discretization.statement
+        pairs = enumerate(zip(statement.given.constraints, statement.limits, strict=True))
+        return [row for k, (constraint, limits) in pairs for row in summary_rows(constraint, k, len(limits))]
 
     def write_fields(self, folder: Path) -> list[Panel | Patches]:
         statement = self.discretization.statement

@@ -92,7 +92,8 @@ def solve_state(
                 Matrices(workspace, stage, Allowance()),
                 plain_structure(layout.numberings[Group.STATES]),
             )
-            March(matrices, AffineTerms(matrices), structure, Counts(), "forward_").solve(x, lambda: False)
+            if layout.numberings[Group.STATES].global_size:  # or else the conditions fix every dof
+                March(matrices, AffineTerms(matrices), structure, Counts(), "forward_").solve(x, lambda: False)
         load, trajectory = stage.loader(x), []
         for n in stage.every:
             load(n)

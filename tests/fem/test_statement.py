@@ -46,6 +46,12 @@ def test_solve_state_takes_an_equation_and_a_bare_condition():
     assert extremes(p.u) == pytest.approx((2, 2))
 
 
+def test_solve_state_takes_a_state_that_its_conditions_fix():
+    p = square(1)
+    solve_state(residual=p.laplace, state=p.u, bcs=fem.dirichletbc(2.0, boundary_dofs(p.V), p.V))
+    assert extremes(p.u) == (2, 2)
+
+
 def add_condition(problem, p):
     problem.bcs.append(fem.dirichletbc(0.1, fem.locate_dofs_geometrical(p.V, lambda x: np.isclose(x[0], 0.5)), p.V))
 

@@ -12,7 +12,8 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
-from pdeopt_fletcher.fem.statement.kinds import Expression, separate
+from pdeopt_fletcher.fem.statement.kinds import separate
+from pdeopt_fletcher.fem.statement.rewriting import Expression
 
 _ONE = np.float64(1)  # stands for a test or trial function, in which an integrand is linear
 

@@ -29,7 +29,9 @@ class March:
         self._layout, workspace = self._stage.layout, matrices.workspace.part()
         workspace.define(CONSTRAINTS, self._layout.numberings[Group.STATES].size)
         self._block, self._matrix = self._stage.forms.jacobian[0], None
-        structure = replace(structure, constant_jacobian=self._block.groups <= {Group.SHARED})
+        self._n, self._same_data = 0, False  # the stage, and whether its Jacobian has the data of the one before
+        self._constant = self._block.groups <= {Group.SHARED}  # but for the data
+        structure = replace(structure, constant_jacobian=self._constant)
         self._solver = StateSolver(workspace, structure, counts, "auto", prefix)
         self._u, self._c, *work = workspace.vectors(CONSTRAINTS, 6)
         self._newton = DampedNewton(self, work, _ENOUGH, _SHORTEST)
@@ -44,7 +46,8 @@ class March:
             # A step starts from its own guess, moved as far as the step before had to be.
             guess = state.copy()
             self._u.array[:] = guess + change
-            self._solve_stage(inherit=self._n > 0 and labels[self._n] == labels[self._n - 1])
+            self._same_data = self._n > 0 and labels[self._n] == labels[self._n - 1]
+            self._solve_stage()
             self._place(self._u)
             change = (state - guess) * (schedule.times is not None)
             if must_stop():
@@ -53,15 +56,15 @@ class March:
         self._solver.release()
         return True
 
-    def _solve_stage(self, *, inherit: bool) -> None:
+    def _solve_stage(self) -> None:
         schedule, cause = self._stage.schedule, "Newton's method finds no solution"
         try:
             self.residual(self._u, self._c)
             if not math.isfinite(self._c.norm()):
                 raise EvaluationError("the residual is not finite")
-            if not (inherit := inherit and self._solver.ready) and self._c.norm() == 0:
-                self.linearize(self._u)  # a singular Jacobian must show even if the start is a solution
-            if self._newton.solve(self._u, self._c, inherit=inherit):
+            if self._c.norm() == 0 and not self._same_data:
+                self.linearize(self._u)  # for the stages that follow, and so that a singular Jacobian shows
+            if self._newton.solve(self._u, self._c, inherit=self._same_data):
                 return
         except EvaluationError as error:
             cause = str(error)
@@ -83,6 +86,8 @@ class March:
         out.array[:] = self._layout.states(self._residuals)[self._n]
 
     def linearize(self, x: PETSc.Vec) -> None:
+        if self._constant and self._same_data:
+            return
         block, assembler = self._block, self._matrices.assembler
         base = self._matrices.fixed(block.base).at(self._n) if block.base else None
         self._place(x)

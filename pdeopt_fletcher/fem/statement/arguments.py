@@ -12,9 +12,9 @@ from pdeopt_fletcher.fem.observations import PointObservations
 from pdeopt_fletcher.fem.statement.constraint import Constraint
 from pdeopt_fletcher.fem.statement.integrals import Scalar
 from pdeopt_fletcher.fem.statement.residual import Residual
-from pdeopt_fletcher.fem.statement.series import Series
+from pdeopt_fletcher.fem.statement.series import Holder, Series
 
-type Control = fem.Function | fem.Constant
+type Control = Holder
 type Earlier = fem.Function | Sequence[fem.Function | None] | None  # for each state that has a memory
 
 

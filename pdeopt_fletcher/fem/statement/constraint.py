@@ -83,6 +83,19 @@ def sides(constraint: Constraint, name: str, count: int | None) -> np.ndarray:
     return rows
 
 
+def summary_rows(constraint: Constraint, index: int, count: int) -> list[dict[str, object]]:
+    """Return the name, value, sides and multiplier of each of the limits that a constraint makes."""
+    name = f"constraint {index}" if constraint.name is None else str(constraint.name)
+    names = [f"{name}[{stage}]" for stage in range(count)] if constraint.stage == "each" else [name]
+    pairs = sides(constraint, constraint_name(constraint, index), count)
+    lower, upper = np.where(np.isfinite(pairs), pairs, np.array(None)).T.tolist()
+    values, multipliers = (
+        np.resize(np.array(each), count).tolist() for each in (constraint.value, constraint.multiplier)
+    )
+    keys = "name", "value", "lower", "upper", "multiplier"
+    return [dict(zip(keys, row, strict=True)) for row in zip(names, values, lower, upper, multipliers, strict=True)]
+
+
 def _numbers(side: object, missing: float, name: str, several: bool) -> np.ndarray:
     value = missing if side is None else side.value if isinstance(side, fem.Constant) else side
     is_array = isinstance(value, np.ndarray) or (several and isinstance(value, list | tuple))

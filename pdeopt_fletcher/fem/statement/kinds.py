@@ -11,7 +11,7 @@ from dolfinx import fem
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
-type Expression = ufl.core.expr.Expr
+from pdeopt_fletcher.fem.statement.rewriting import Expression
 
 
 class Kind(IntEnum):

@@ -91,6 +91,7 @@ class Gain:
     """F for one point, or for all if its ingredients are constant. Its methods are collective.
 
     Attributes:
+        matrix: F, after `assemble`.
         strength: About the size of J_z F over that of J_u, on the smoothest state.
     """
 
@@ -166,31 +167,23 @@ class Gain:
             self._transposed.setSizes(control_block.getSizes())
             self._transposed.setType("aij")
             self._transposed.setPreallocationCSR(self._transposed_rows)
-            self._matrix = own(self._transposed.transpose(PETSc.Mat()))
+            self.matrix = own(self._transposed.transpose(PETSc.Mat()))
         else:
             self._transposed.setValuesCSR(*self._transposed_rows)
             self._transposed.assemble()
-            self._transposed.transpose(self._matrix)
+            self._transposed.transpose(self.matrix)
         self._product = self.product_with(control_block, self._product)
         return self._product
 
     def product_with(self, block: PETSc.Mat, out: PETSc.Mat | None) -> PETSc.Mat:
         """Return a block of J_z times the assembled F, in a new matrix or in one that this has returned for it."""
-        return self._workspace.own(block.matMult(self._matrix)) if out is None else block.matMult(self._matrix, out)
+        return self._workspace.own(block.matMult(self.matrix)) if out is None else block.matMult(self.matrix, out)
 
     def settle(self) -> None:
         """Free what only a further `assemble` would need."""
         if self._transposed is not None:
             self._transposed.destroy()
         del self._transposed_rows
-
-    def apply(self, state: PETSc.Vec, out: PETSc.Vec) -> None:
-        """out = F u."""
-        self._matrix.mult(state, out)
-
-    def apply_transpose(self, control: PETSc.Vec, out: PETSc.Vec) -> None:
-        """out = Fᵀz."""
-        self._matrix.multTranspose(control, out)
 
 
 def signed_rows(comm: MPI.Intracomm, matrix: PETSc.Mat, sizes: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import itertools
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.model import CONSTRAINTS, StateLinearization, StateStructure
+from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, StateLinearization, StateStructure
 from pdeopt_fletcher.core.stages import first_of_each, labels_of
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.curvature import Curvature
@@ -84,3 +84,12 @@ class Gains:
             self.first_product = self[0].product_with(derivatives.acting_first.at(0), self.first_product)
         for stage in stages if final else ():
             self[stage].settle()
+
+    def apply(self, source: np.ndarray, out: np.ndarray, *, transpose: bool = False) -> None:
+        """Multiply the row of each stage by its F, or by the transpose."""
+        multiply, spaces = PETSc.Mat.multTranspose if transpose else PETSc.Mat.mult, (CONSTRAINTS, CONTROLS)
+        with self._workspace.borrow(*(spaces[::-1] if transpose else spaces)) as (operand, image):
+            for stage, (values, result) in enumerate(zip(source, out, strict=True)):
+                operand.array[:] = values
+                multiply(self[stage].matrix, operand, image)
+                result[:] = image.array_r

@@ -240,9 +240,9 @@ class Loop:
         with self._borrow(CONSTRAINTS, CONTROLS) as (state, control):
             if transpose:
                 multiply(later, stage, x, control, transpose)
-                gains[stage - 1].apply_transpose(control, out)
+                gains[stage - 1].matrix.multTranspose(control, out)
             else:
-                gains[stage - 1].apply(x, control)
+                gains[stage - 1].matrix.mult(x, control)
                 multiply(later, stage, control, out, transpose)
             out.scale(-1)
             if below:
@@ -271,26 +271,14 @@ class Loop:
     def feed(self, state: np.ndarray) -> np.ndarray:
         """Return F u."""
         gains, out = self._assembled(), np.zeros(self.shared.workspace.sizes(CONTROLS)[0])
-        with self._borrow(CONSTRAINTS, CONTROLS) as (source, image):
-            for stage, (values, fed) in enumerate(
-                zip(self._stages.rows(state), self._stages.own_rows(out), strict=True)
-            ):
-                source.array[:] = values
-                gains[stage].apply(source, image)
-                fed[:] = image.array_r
+        gains.apply(self._stages.rows(state), self._stages.own_rows(out))
         if gains.projector:
             gains.projector.project_step(out)
         return out
 
     def _feed_transpose(self, gains: Gains, controls: np.ndarray) -> np.ndarray:
         """Return Fᵀz, without the projection onto the linear constraints."""
-        out = np.empty(self._split)
-        with self._borrow(CONTROLS, CONSTRAINTS) as (source, image):
-            rows = zip(self._stages.own_rows(controls), self._stages.rows(out), strict=True)
-            for stage, (values, fed) in enumerate(rows):
-                source.array[:] = values
-                gains[stage].apply_transpose(source, image)
-                fed[:] = image.array_r
+        gains.apply(self._stages.own_rows(controls), self._stages.rows(out := np.empty(self._split)), transpose=True)
         return out
 
     def transform(self, s: PETSc.Vec) -> None:
