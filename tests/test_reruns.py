@@ -22,12 +22,17 @@ def files_with(mark, folders):
 
 @pytest.mark.timeout(920)
 @pytest.mark.parametrize(
-    ("ranks", "mark"), [(2, "ranks"), *(pytest.param(n, "many_ranks", marks=pytest.mark.rerun) for n in (3, 8))]
+    ("ranks", "selection"),
+    [
+        (2, "many_ranks and ranks"),
+        pytest.param(2, "ranks and not many_ranks", marks=pytest.mark.rerun),
+        pytest.param(3, "many_ranks and ranks", marks=pytest.mark.rerun),
+        pytest.param(8, "many_ranks and ranks and not many_solves", marks=pytest.mark.rerun),
+    ],
 )
-def test_collective_tests_pass(ranks, mark):
+def test_collective_tests_pass(ranks, selection):
     folders = [path for path in (ROOT / "tests").iterdir() if path.is_dir()]
-    selection = f"ranks and {mark}" + (" and not many_solves" if ranks == 8 else "")
-    rerun("-m", selection, *files_with(mark, folders), ranks=ranks)
+    rerun("-m", selection, *files_with(selection.split()[0], folders), ranks=ranks)
 
 
 @pytest.mark.rerun
@@ -35,5 +40,7 @@ def test_collective_tests_pass(ranks, mark):
 @pytest.mark.parametrize("paths", ["factors", "multigrid"])
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_the_fast_paths_give_the_same_answers(paths, ranks):
-    selection = ["-n", "2", *ANSWERS] if ranks == 1 else ["-m", "many_ranks", *files_with("many_ranks", ANSWERS)]
+    selection = (
+        ["-n", "2", *ANSWERS] if ranks == 1 else ["-m", "many_ranks and ranks", *files_with("many_ranks", ANSWERS)]
+    )
     rerun("--paths", paths, *selection, ranks=ranks)

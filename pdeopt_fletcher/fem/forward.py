@@ -71,10 +71,8 @@ def solve_state(
     states = listed(state)
     validation.check_states(states)
     has_clock = any(each is not None for each in (previous, initial, times, time, step))
-    steady, clock = (
-        not (has_clock or listed(data)),
-        (times, time, step, listed(previous), listed(own_initial(previous, initial))),
-    )
+    clock = times, time, step, listed(previous), listed(own_initial(previous, initial))
+    steady = not (has_clock or listed(data))
     schedule = Schedule(Plan(listed(data), steady, has_clock, *clock), states, listed(bcs))
     layout = Layout(schedule)
     equations = read_residual(residual, states, partial(read_form, fields=layout.fields, stand_ins={}))
@@ -88,12 +86,10 @@ def solve_state(
     schedule.read(layout.fixed_dofs())
     try:
         with Workspace(layout.comm) as workspace:
-            matrices, structure = (
-                Matrices(workspace, stage, Allowance()),
-                plain_structure(layout.numberings[Group.STATES]),
-            )
-            if layout.numberings[Group.STATES].global_size:  # or else the conditions fix every dof
-                March(matrices, AffineTerms(matrices), structure, Counts(), "forward_").solve(x, lambda: False)
+            matrices, numbering = Matrices(workspace, stage, Allowance()), layout.numberings[Group.STATES]
+            march = March(matrices, AffineTerms(matrices), plain_structure(numbering), Counts(), "forward_")
+            if numbering.global_size:  # or else the conditions fix every dof
+                march.solve(x, lambda: False)
         load, trajectory = stage.loader(x), []
         for n in stage.every:
             load(n)

@@ -45,11 +45,6 @@ class PointObservations:
         return values[:, 0] if probes.width == 1 else values
 
 
-def locate(mesh: Mesh, points: np.ndarray) -> np.ndarray:
-    """Return an owned cell that holds each point (given with three coordinates), or −1."""
-    return nearest_cells(mesh, points)[0]
-
-
 class Probes:
     """What the sensors of one set read of a state. Collective.
 

@@ -56,6 +56,19 @@ def test_a_solve_in_batches_repeats_one_with_compiled_forms(request):
     assert [row.objective for row in result.history] == pytest.approx([row.objective for row in plain.history], 1e-9)
 
 
+def test_a_constant_jacobian_may_come_from_a_term_that_is_not_affine(request):
+    def optimum():
+        p = square(4)
+        mixed = ufl.conditional(p.target > 0, p.u, -p.z - p.z**3 / 100) * p.v * ufl.dx
+        result = solve(assemble_problem(p, residual=p.laplace + mixed))
+        assert result.success and result.iterations > 1
+        return result.objective
+
+    plain = optimum()
+    request.getfixturevalue("batched")
+    assert optimum() == pytest.approx(plain, rel=1e-9)
+
+
 def semilinear(p, kind):
     x, cubic = ufl.SpatialCoordinate(p.mesh), p.laplace + p.u**3 * p.v * ufl.dx
     terms = {

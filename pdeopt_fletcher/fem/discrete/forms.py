@@ -91,11 +91,11 @@ class Forms:
             self.acting = self._equations([in_controls.split(row, Kind.CONSTANT)[1] for row in residual])
         self.multipliers = [blank_like(state) for state in self.fields[: len(residual)]]
         self.weighted_residual = weighted_by(residual, self.multipliers)
-        # The terms of a limit in each stage have one form.
-        self._scalars = {id(term.form): term.form for term in terms}
-        self._value, self._gradient = cache(self._new_value), cache(self._new_gradient)
+        # The terms of a limit in each stage have one form, and a piece may serve several blocks.
+        self._value = cache(lambda form: self.integrals([form], "the objective or a constraint"))
+        self._gradient = cache(lambda form: self.gradient_of([form], "the objective's or a constraint's gradient"))
+        self._action = cache(lambda form: self._along(self._gradient(form), self.direction, "a second derivative"))
         self._second = cache(self._derivative)
-        self._action = cache(lambda key: self._along(self._gradient(key), self.direction, "a second derivative"))
 
     def compile(self, needs: Needs) -> None:
         """Compile all that a solve will use, so that nothing is compiled inside an iteration."""
@@ -136,26 +136,20 @@ class Forms:
     def _along(self, rows: VectorForm, direction: Sequence[fem.Function], name: str) -> VectorForm:
         return self._vector({k: [self.along(form, direction) for form in row.forms] for k, row in rows.items()}, name)
 
-    def _new_value(self, key: int) -> Integrals:
-        return self.integrals([self._scalars[key]], "the objective or a constraint")
-
-    def _new_gradient(self, key: int) -> VectorForm:
-        return self.gradient_of([self._scalars[key]], "the objective's or a constraint's gradient")
-
     def _derivative(self, row: Integrals, field: int, name: str) -> Integrals:
         return self.integrals([derive(form, self.fields[field]) for form in row.forms], name)
 
     def value(self, term: Term) -> Integrals:
         """Return a term itself."""
-        return self._value(id(term.form))
+        return self._value(term.form)
 
     def gradient(self, term: Term) -> VectorForm:
         """Return its gradient."""
-        return self._gradient(id(term.form))
+        return self._gradient(term.form)
 
     def hessian_action(self, term: Term) -> VectorForm:
         """Return its Hessian times s."""
-        return self._action(id(term.form))
+        return self._action(term.form)
 
     def has_affine_gradient(self, term: Term) -> bool:
         """Tell whether the gradient of a term is best found from its value at zero and the blocks of its Hessian."""

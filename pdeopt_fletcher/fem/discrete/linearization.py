@@ -74,7 +74,7 @@ class BlockLinearization(StateLinearization):
         )
 
     def _matrices_of(self, block: Block) -> BlockMatrices:
-        if not (block.groups or block.base):
+        if not block.groups:
             return self._matrices.fixed(block)
         load, labels = partial(self._load, False), partial(self._labels, block)
         self._moving.append(BlockMatrices(self._matrices, block, load, labels))
@@ -96,6 +96,8 @@ class BlockLinearization(StateLinearization):
         return [each for each, port in ports if (port.group, port.lag) == (group, lag)]
 
     def _load(self, weighted: bool, stage: int) -> None:
+        if weighted not in self._loaders:
+            self._loaders[weighted] = self._stage.loader(self._x, y=self._minus_y if weighted else None)
         self._loaders[weighted](stage)
 
     def _labels(self, block: Block) -> np.ndarray:
@@ -110,10 +112,10 @@ class BlockLinearization(StateLinearization):
 
     def move_state_jacobian(self, x: PETSc.Vec) -> None:
         pairs = zip(self._layout.tables(x.array_r), self._layout.tables(self._x), strict=True)
-        moved = maxima(self._layout.comm, *(not (self._loaders and np.array_equal(*pair)) for pair in pairs))
+        moved = maxima(self._layout.comm, *(not np.array_equal(*pair) for pair in pairs))
         if any(moved):
             self._x[:] = x.array_r
-            self._loaders, self._group_labels = {False: self._stage.loader(self._x)}, {}
+            self._loaders, self._group_labels = {}, {}
             for each in (each for each in self._moving if any(moved[group] for group in each.block.groups)):
                 each.forget()
 
@@ -142,7 +144,7 @@ class BlockLinearization(StateLinearization):
     def set_multiplier(self, y: PETSc.Vec) -> None:
         if self._of_residual:
             np.negative(y.array_r, out=self._minus_y)
-            self._loaders[True] = self._stage.loader(self._x, y=self._minus_y)
+            self._loaders.pop(True, None)
         for matrices in self._of_residual:
             matrices.forget()
         for matrices in (*self._of_objective, *self._of_residual):

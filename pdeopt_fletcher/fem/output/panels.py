@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from pdeopt_fletcher.core.panel import Panel, Patches
 from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
-from pdeopt_fletcher.fem.observations import locate
+from pdeopt_fletcher.fem.location import nearest_cells
 from pdeopt_fletcher.fem.output.nodal import NodalField
 
 _SAMPLES = {1: 1200, 2: 300}  # along the longer side of a line or a picture
@@ -62,7 +62,7 @@ class View:
         lattice = np.meshgrid(*ticks)
         points = np.tile((low + high) / 2, (lattice[0].size, 1))
         points[:, self._axes] = np.column_stack([coordinate.ravel() for coordinate in lattice])
-        return ticks, points, locate(self._mesh, points)
+        return ticks, points, nearest_cells(self._mesh, points)[0]
 
     def _sample(self, field: NodalField, title: str) -> Panel | None:
         ticks, points, cells = self._grid

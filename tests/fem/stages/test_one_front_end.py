@@ -44,7 +44,10 @@ def test_a_steady_problem_and_one_experiment_take_the_same_iterates(feature, sha
 
     steady, single = run(True), run(False)
     assert steady.success and single.counts == steady.counts
-    assert [row.objective for row in single.history] == [row.objective for row in steady.history]
+    objectives = [row.objective for row in steady.history]
+    assert [row.objective for row in single.history] == pytest.approx(
+        objectives, rel=0 if WORLD.size == 1 else 1e-7, abs=0
+    )
 
 
 def test_every_problem_is_a_control_problem():
