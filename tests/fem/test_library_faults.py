@@ -31,9 +31,9 @@ def test_a_one_point_rule_stays_apart_from_the_others():
         p, high = square(4, ("DG", 0)), dx(degree=4)
         objective = p.u * low + ((p.u - 1) ** 2 + 1e-3 * p.z**2) * high
         residual = -p.z * p.v * low + p.laplace + p.u**3 * p.v * high
-        limit = Constraint(p.u * low + p.u**2 * high, upper=0.3)
+        limit = Constraint(p.u * low + p.u**2 * high, upper=0.1)
         result = solve(assemble_problem(p, objective=objective, residual=residual, constraints=[limit]))
-        assert result.success
+        assert result.success and limit.multiplier < -1e-3
         state = p.u.x.array.copy()
         p.u.x.array[:] = 0
         solve_state(residual=residual, state=p.u, bcs=p.bcs)

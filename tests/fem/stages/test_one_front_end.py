@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from staged import largest, linear, rod, table
-from support import integrate, square, take_fast_paths
+from support import WORLD, integrate, square, take_fast_paths
 from ufl import dx
 
 from pdeopt_fletcher import (
