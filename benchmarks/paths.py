@@ -1,8 +1,8 @@
 """What each path for large problems gains: python -m benchmarks.paths [PATH ...]
 
 With --release, it compares time and memory with an earlier checkout instead, on all cases or on those named.
-A figure is the median of the ratios within the rounds. Each run has a process of its own, and compiles before its clock
-starts.
+A figure is the median of the ratios within the rounds. The two runs of a round have a process and a core each, and run
+at the same time, so that a drift in the machine's speed meets both. They compile before their clocks start.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import statistics
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +68,9 @@ def _measure(name: str, without: str = "", checkout: str = "") -> dict[str, floa
 
 def _compare(name: str, rounds: int, **other: str) -> str:
     """Return the cells of a row: our seconds, and the other's time and memory over ours."""
-    pairs = [(_measure(name), _measure(name, **other)) for _ in range(rounds)]
+    with ThreadPoolExecutor(1) as beside:
+        started = ((beside.submit(_measure, name, **other), _measure(name)) for _ in range(rounds))
+        pairs = [(ours, theirs.result()) for theirs, ours in started]
     if not all(
         a["success"] and b["success"] and math.isclose(a["objective"], b["objective"], rel_tol=1e-6) for a, b in pairs
     ):

@@ -97,10 +97,11 @@ class CellPattern:
         pattern.data = np.arange(pattern.nnz, dtype=pattern.indices.dtype)
         self.offsets, self.columns = pattern.indptr, pattern.indices
         self.values, height = np.empty(pattern.nnz), rows.shape[1]
-        self.places = [
-            pattern[rows[batch].T.repeat(columns.shape[1], axis=0).ravel(), np.tile(columns[batch].T.ravel(), height)]
-            for batch in cells.batches
-        ]
+        table = np.empty((cells.count, height * columns.shape[1]), pattern.dtype)  # in one piece, which can be freed
+        self.places = [table[batch].ravel() for batch in cells.batches]
+        for places, batch in zip(self.places, cells.batches, strict=True):
+            in_rows = rows[batch].T.repeat(columns.shape[1], axis=0).ravel()
+            places[:] = pattern[in_rows, np.tile(columns[batch].T.ravel(), height)]
 
 
 class BatchedTerm:

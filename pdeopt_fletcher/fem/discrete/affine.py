@@ -20,7 +20,7 @@ class AffineTerms:
     """
 
     def __init__(self, matrices: Matrices) -> None:
-        self._matrices, self._stage, self._layout = matrices, matrices.stage, matrices.stage.layout
+        self.matrices, self._stage, self._layout = matrices, matrices.stage, matrices.stage.layout
         self._gradients: dict[Term, np.ndarray] = {}
         self.in_use = True
 
@@ -35,7 +35,7 @@ class AffineTerms:
         table[rows] += layout.states(self._residual_at_zero)[rows]
         with ASSEMBLY:
             for block in forms.affine_jacobian:
-                self._matrices.fixed(block).add_product(layout.tables(x), [table], stages=stages)
+                self.matrices.fixed(block).add_product(layout.tables(x), [table], stages=stages)
 
     def add_gradient(self, term: Term, x: np.ndarray, load: Load, out: np.ndarray) -> None:
         """Add the gradient of a term at x, which `load` loads."""
@@ -48,7 +48,7 @@ class AffineTerms:
         with ASSEMBLY:
             for block in forms.hessians[term]:
                 for transpose in (False, True)[: 1 + block.mirrored]:
-                    self._matrices.fixed(block).add_product(source, target, transpose=transpose)
+                    self.matrices.fixed(block).add_product(source, target, transpose=transpose)
 
     @cached_property
     def _residual_at_zero(self) -> np.ndarray:

@@ -78,6 +78,10 @@ class Assembler:
             where = f" in {self.stage.schedule.name(stage)}" * (self.stage.layout.count > 1)
             raise EvaluationError(f"{block.name} is not finite{where}")
 
+    def make_room(self) -> None:
+        """Free what batches need for matrices, until another is assembled."""
+        self._patterns.clear()
+
     def _add(self, matrix: PETSc.Mat, block: Block, pieces: Pieces) -> None:
         for (row, column), piece in pieces.items():
             matrix.setLGMap(self._maps[block.rows, row], self._maps[block.columns, column])

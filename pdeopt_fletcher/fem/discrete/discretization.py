@@ -136,6 +136,8 @@ class Discretization:
 
     def plain_conditions(self, x: np.ndarray, y: np.ndarray, multipliers: np.ndarray) -> Conditions:
         """Evaluate the optimality conditions from whole forms."""
+        if self.affine:  # DOLFINx packs the values of all cells at once, on top of the peak of a solve
+            self.affine.matrices.assembler.make_room()
         stage, forms, functionals, load = self.stage, self.forms, self.functionals, self.stage.loader(x, y=y)
         factors, of_rows = np.split(np.append(1.0, -multipliers), [len(functionals.all)])
         totals = sum_array(self.comm, self._shares(functionals.nonlinear, load).sum(axis=1))
