@@ -25,17 +25,18 @@ PATHS: dict[str, tuple[object, list[str]]] = {
     "batches": (math.inf, ["poisson-boltzmann-256", "reaction-128"]),
     "affine_terms": (math.inf, ["semilinear-3d-38", "heat-64"]),
     "pairs": (_NEVER, ["poisson-boltzmann-256", "reaction-128"]),
-    "kept_factors": (_NEVER, ["poisson-boltzmann-256", "reaction-128"]),
+    "kept_factors": (_NEVER, ["poisson-boltzmann-512", "reaction-128", "reaction-3d-20"]),
     "multigrid": (_NEVER, ["semilinear-3d-38"]),
     "native_up_to": (dict.fromkeys((1, 2, 3), (0, 0)), ["burgers-65536"]),
     "incomplete_factors": (math.inf, ["reaction-32-smooth"]),
 }
-STAGED: dict[str, tuple[str, int, dict[str, Any]]] = {
+MORE_CASES: dict[str, tuple[str, int, dict[str, Any]]] = {
     "heat-64": ("heat", 64, {"steps": 50}),
     "burgers-transient-256": ("burgers-transient", 256, {"steps": 200}),
     "pollution-32": ("pollution", 32, {"steps": 100}),
     "tomography-64": ("tomography", 64, {}),
     "reaction-128": ("reaction-transient", 128, {}),
+    "reaction-3d-20": ("reaction-transient", 20, {"steps": 10, "dimension": 3}),
     "reaction-3d-26": ("reaction-transient", 26, {"steps": 10, "dimension": 3}),
     "reaction-32-smooth": ("reaction-transient", 32, {"steps": 40, "rate": 1e3}),
 }
@@ -51,7 +52,7 @@ def _work(name: str, without: str, checkout: str) -> None:
         from pdeopt_fletcher.core.thresholds import THRESHOLDS
 
         setattr(THRESHOLDS, without, PATHS[without][0])
-    problem = (CASES.get(name) or Case(*STAGED[name][:2], **STAGED[name][2])).build()
+    problem = (CASES.get(name) or Case(*MORE_CASES[name][:2], **MORE_CASES[name][2])).build()
     problem.prepare(Needs())
     began = time.process_time()
     result = solve(problem)
@@ -92,7 +93,7 @@ def main() -> None:
         return
     from benchmarks.cases import CASES
 
-    known = [*CASES, *STAGED] if values.release else list(PATHS)
+    known = [*CASES, *MORE_CASES] if values.release else list(PATHS)
     if unknown := set(values.names) - set(known):
         parser.error(f"unknown name {unknown.pop()}; there are {', '.join(known)}")
     if values.release:
