@@ -47,8 +47,7 @@ class AffineTerms:
         source, target = self._layout.tables(x), self._layout.tables(out)
         with ASSEMBLY:
             for block in forms.hessians[term]:
-                for transpose in (False, True)[: 1 + block.mirrored]:
-                    self.matrices.fixed(block).add_product(source, target, transpose=transpose)
+                self.matrices.fixed(block).add_hessian_product(source, target)
 
     @cached_property
     def _residual_at_zero(self) -> np.ndarray:

@@ -226,8 +226,7 @@ class BlockLinearization(StateLinearization):
     def _add_sparse_curvature(self, s: np.ndarray, out: np.ndarray, *, with_residual: bool) -> None:
         source, target = self._layout.tables(s), self._layout.tables(out)
         for each in self.hessian_blocks() if with_residual else self._of_objective:
-            for transpose in (False, True)[: 1 + each.block.mirrored]:
-                each.add_product(source, target, transpose=transpose, factor=self._weight(each.block.integral))
+            each.add_hessian_product(source, target, self._weight(each.block.integral))
 
     def _add_formless_curvature(self, s: np.ndarray, out: np.ndarray) -> None:
         """Add the terms of ∇²f s that come from sensors, and from nonlinear functions of integrals."""

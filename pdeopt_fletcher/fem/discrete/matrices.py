@@ -174,6 +174,12 @@ class BlockMatrices:
                 operand.resetArray()
                 result.resetArray()
 
+    def add_hessian_product(self, source: Tables, out: Tables, factor: float = 1.0) -> None:
+        """Add the product with a block of a Hessian, and with its mirror image if it stands for that too."""
+        self.add_product(source, out, factor=factor)
+        if self.block.mirrored:
+            self.add_product(source, out, transpose=True, factor=factor)
+
     def add_row_sums(self, sizes: Callable[[PETSc.Mat], np.ndarray], out: np.ndarray, factor: float = 1.0) -> None:
         """Add some sizes of the rows to the table of their group."""
         known: dict[int, np.ndarray] = {}
