@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pdeopt_fletcher.core.model import Counts
     from pdeopt_fletcher.core.status import Status
     from pdeopt_fletcher.fem.forward import boundary_dofs, solve_state
+    from pdeopt_fletcher.fem.grids import load_field
     from pdeopt_fletcher.fem.observations import PointObservations
     from pdeopt_fletcher.fem.problems import ControlProblem, MultiExperimentProblem, TransientProblem
     from pdeopt_fletcher.fem.statement.constraint import Constraint
@@ -47,6 +48,7 @@ __all__ = [
     "check_derivatives",
     "estimate_threshold",
     "integral",
+    "load_field",
     "read_mesh",
     "solve",
     "solve_state",
@@ -59,6 +61,7 @@ _MODULES = {
     "fem.problems": ("ControlProblem", "MultiExperimentProblem", "TransientProblem"),
     "fem.statement.series": ("Series",),
     "fem.forward": ("boundary_dofs", "solve_state"),
+    "fem.grids": ("load_field",),
     "mesh": ("TaggedMesh", "box_mesh", "bundled_mesh", "read_mesh"),
     "fem.observations": ("PointObservations",),
     "core.model": ("Counts",),

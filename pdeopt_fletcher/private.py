@@ -20,11 +20,27 @@ def _unwrapped(value: object) -> Any:
     return getattr(value, "_cpp_object", value)
 
 
+def storage_of(value: object) -> object:
+    """Return what holds the values of a Function or a Constant, or of the C++ object of one. Views share it."""
+    return getattr(_unwrapped(value), "x", _unwrapped(value))
+
+
 def shares_values(value: object, field: fem.Function | fem.Constant) -> bool:
     """Tell whether a Function or a Constant, or the C++ object of one, reads the memory of a field."""
-    if isinstance(field, fem.Constant):
-        return _unwrapped(value) is field._cpp_object
-    return getattr(_unwrapped(value), "x", None) is field.x._cpp_object
+    return storage_of(value) is storage_of(field)
+
+
+def topology_of(mesh: object) -> Any:
+    """Return a mesh's topology as MeshTags refer to it."""
+    return _unwrapped(mesh).topology
+
+
+def plain_elements(space: Any) -> list[fem.FiniteElement]:
+    """Return the element of a space or of the C++ object of one, or the parts of a mixed element."""
+    space = _unwrapped(space)
+    if not space.element.signature.startswith("Mixed"):
+        return [fem.FiniteElement(space.element)]
+    return [part for k in range(space.element.num_sub_elements) for part in plain_elements(space.sub([k]))]
 
 
 def contains(space: fem.FunctionSpace, part: object) -> bool:

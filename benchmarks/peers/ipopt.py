@@ -53,7 +53,7 @@ def _sensor_hessians(problem: ControlProblem) -> list[Triplets]:
     blocks = []
     for misfit in problem.discretization.misfits:
         readings = misfit.parts[Group.STATES]
-        hessian = (readings.T @ sparse.diags_array(misfit.weights[0]) @ readings).tocoo()
+        hessian = (readings.T @ sparse.diags_array(misfit.weights) @ readings).tocoo()
         blocks.append((hessian.row, hessian.col, hessian.data))
     return blocks
 

@@ -220,10 +220,10 @@ def _run(
     rescue = Path(f"{label['name']}.checkpoint")
     failures = []
     try:
-        result = run(problem, options, rescue=rescue, label=label, after_start=after_start)
+        result = run(problem, options, rescue=rescue, label=label, after_start=after_start, owns_process=True)
     except WriteError as error:
         result, failures = error.result, [str(error)]
-    say(report.summary(result, problem.constraint_values()))
+    say(report.summary(result, problem.constraint_values(), problem.control_values()))
     if values.profile:
         say(report.profile())
     document = results.summary(problem, result, label)

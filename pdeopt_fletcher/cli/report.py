@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from pdeopt_fletcher.core.profiling import breakdown
-from pdeopt_fletcher.run.result import Result
+from pdeopt_fletcher.run.result import Result, report_rows
 from pdeopt_fletcher.run.table import show
+
+_MOST_NUMBERS = 6  # of a control; the summary has all
 
 
 def say(text: str) -> None:
@@ -16,23 +19,16 @@ def say(text: str) -> None:
         show(text)
 
 
-def summary(result: Result, constraints: Sequence[dict[str, Any]]) -> str:
-    """Return the summary of a solve, with a line for each of the problem's `constraint_values`."""
-    counts = result.counts
-    ranks = f"{result.ranks} rank{'s' * (result.ranks > 1)}"
-    rows = {
-        "objective": f"{result.objective:.10e}",
-        "infeasibility": f"{result.infeasibility:.2e}",
-        "optimality": f"{result.optimality:.2e}",
-        "size": f"{result.variables} variables, {result.constraints} constraints",
-        "iterations": f"{result.iterations} in {result.seconds:.3g} s on {ranks}",
-        "products": f"{counts.hessian_products} Hessian, {counts.jacobian_products} Jacobian, "
-        f"{counts.adjoint_products} adjoint",
-        "state solves": counts.state_solves,
-        "factorisations": counts.factorizations,
-    }
-    lines = [*rows.items(), *((row["name"], _constraint(row)) for row in constraints)]
+def summary(result: Result, constraints: Sequence[dict[str, Any]], controls: Sequence[dict[str, Any]]) -> str:
+    """Return the summary of a solve, with a line for each of the problem's `constraint_values` and `control_values`."""
+    lines = [*report_rows(result).items(), *((row["name"], _constraint(row)) for row in constraints)]
+    lines += [(row["name"], _numbers(np.ravel(row["value"]))) for row in controls]
     return "\n".join([f"\n{result.status.value}: {result.message}", *(f"  {k:15} {v}" for k, v in lines)])
+
+
+def _numbers(values: np.ndarray) -> str:
+    rest = f", and {values.size - _MOST_NUMBERS} more" * (values.size > _MOST_NUMBERS)
+    return ", ".join(f"{value:.10g}" for value in values[:_MOST_NUMBERS]) + rest
 
 
 def _constraint(row: dict[str, Any]) -> str:

@@ -7,22 +7,31 @@ and there is one constraint for each state. docs/method.md has the notation.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.profiling import PRODUCT
+from pdeopt_fletcher.core.spelling import Editable, one
 from pdeopt_fletcher.core.stages import StageMatrices, Stages
 from pdeopt_fletcher.core.workspace import Workspace
 
 # Names of the vector layouts. States and multipliers share the layout of the constraints.
 VARIABLES, CONSTRAINTS, CONTROLS = "variables", "constraints", "controls"
 
+# A bound from here on is none. Its square would overflow, and it lies beyond quantities in any physical unit.
+HUGE = 1e100
+
+
+def without_huge(bounds: np.ndarray, missing: float) -> np.ndarray:
+    """Put the infinity that stands for no bound in the place of those that are as good as none."""
+    return np.where(np.sign(missing) * bounds >= HUGE, missing, bounds)
+
 
 @dataclass
-class Counts:
+class Counts(Editable):
     """Operations done so far, those inside Krylov solves included.
 
     Attributes:
@@ -38,6 +47,10 @@ class Counts:
     adjoint_products: int = 0
     state_solves: int = 0
     factorizations: int = 0
+
+    _editable: ClassVar = dict.fromkeys(
+        ("hessian_products", "jacobian_products", "adjoint_products", "state_solves", "factorizations"), one(int)
+    )
 
     def __getitem__(self, name: str) -> int:
         return vars(self)[name]

@@ -1,14 +1,18 @@
 """Agreement between ranks: fused reductions, and errors that reach every rank."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import SupportsFloat
+from pathlib import Path
+from typing import Any, SupportsFloat
 
 import numpy as np
 from mpi4py import MPI
 
 from pdeopt_fletcher.core.errors import EvaluationError, InputError, memory_shortage
 from pdeopt_fletcher.core.profiling import REDUCTION
+
+_ROUND_OFF = 1e-12  # by which numbers that each rank has computed may differ, relative to the largest
 
 
 def _reduce(comm: MPI.Intracomm, values: np.ndarray, operation: MPI.Op) -> np.ndarray:
@@ -58,6 +62,35 @@ def shared_errors(comm: MPI.Intracomm, context: str = "") -> Iterator[None]:
     messages = comm.allgather(None if failure is None else describe(failure))
     message = next(text for text in messages if text is not None)
     raise InputError(f"{context}: {message}" if context else message) from failure
+
+
+def require_agreement(comm: MPI.Intracomm, values: Mapping[str, Any]) -> None:
+    """Raise `InputError` if some named values differ between the ranks that have them. Collective."""
+    if comm.size == 1:
+        return
+    first = comm.allreduce(dict(values), lambda lower, higher: higher | lower)
+    with shared_errors(comm):
+        for name, value in values.items():
+            if not _agree(value, first[name]):
+                both = f", being {first[name]} and {value}" * (np.size(value) == np.size(first[name]) == 1)
+                raise InputError(
+                    f"{name} must be the same on all ranks, but differs on rank {comm.rank}{both}. Use comm.bcast "
+                    "for what one rank has read or drawn, and comm.allreduce for a sum or a maximum over the mesh"
+                )
+
+
+def _agree(value: Any, other: Any) -> bool:
+    value, other = np.asarray(value), np.asarray(other)
+    if value.shape != other.shape or not value.dtype.kind == other.dtype.kind == "f":
+        return np.array_equal(value, other)
+    largest = np.abs(other[np.isfinite(other)]).max(initial=0)
+    return np.allclose(value, other, rtol=0, atol=_ROUND_OFF * largest, equal_nan=True)
+
+
+def warn(comm: MPI.Intracomm, message: str) -> None:
+    """Warn on rank 0, at the user's line."""
+    if comm.rank == 0:
+        warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parents[1]),))
 
 
 def reaches_all_ranks(comm: MPI.Intracomm, error: BaseException | None) -> bool:

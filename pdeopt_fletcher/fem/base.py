@@ -5,8 +5,8 @@ import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from types import EllipsisType
-from typing import Self
+from types import EllipsisType, NoneType
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import ufl
@@ -15,9 +15,11 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pdeopt_fletcher.core.arrays import as_floats, digest_of
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.model import Conditions, Counts, Duals, Needs, Structure
-from pdeopt_fletcher.core.panel import Panel, Patches
+from pdeopt_fletcher.core.model import HUGE, Conditions, Counts, Duals, Needs, Structure
+from pdeopt_fletcher.core.parallel import anywhere
+from pdeopt_fletcher.core.spelling import Editable, Suits, one, some
 from pdeopt_fletcher.core.stages import Allowance
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.fem.assembly.dofs import blank_like
@@ -25,20 +27,24 @@ from pdeopt_fletcher.fem.discrete import trajectory
 from pdeopt_fletcher.fem.discrete.affine import AffineTerms
 from pdeopt_fletcher.fem.discrete.box import Box
 from pdeopt_fletcher.fem.discrete.discretization import Discretization
+from pdeopt_fletcher.fem.discrete.dof_bounds import is_by_cells
 from pdeopt_fletcher.fem.discrete.linearization import ActionLinearization, BlockLinearization
 from pdeopt_fletcher.fem.discrete.matrices import Matrices
 from pdeopt_fletcher.fem.discrete.structure import component_places, describe, field_places
 from pdeopt_fletcher.fem.discrete.terms import faulty_terms
 from pdeopt_fletcher.fem.observations import PointObservations
+from pdeopt_fletcher.fem.output.constants import constant_controls
 from pdeopt_fletcher.fem.output.portable import Records
-from pdeopt_fletcher.fem.output.sequences import Entry, entries_of, write_roles
+from pdeopt_fletcher.fem.output.sequences import Entry, Role, Shown, entries_of, fields_of, write_fields
+from pdeopt_fletcher.fem.output.sketch import Sketch
 from pdeopt_fletcher.fem.output.trajectory import export_unknowns, restore_unknowns
+from pdeopt_fletcher.fem.statement import known
 from pdeopt_fletcher.fem.statement.arguments import Control, Given, Objective, Plan, listed
-from pdeopt_fletcher.fem.statement.bounds import Bounds, Pair, has_side, pair_up, warn_if_not_binding
+from pdeopt_fletcher.fem.statement.bounds import Bounds, Pair, could_be_bounds, has_side, pair_up, warn_if_not_binding
 from pdeopt_fletcher.fem.statement.constraint import Constraint, summary_rows
 from pdeopt_fletcher.fem.statement.presence import check_presence
 from pdeopt_fletcher.fem.statement.residual import Residual
-from pdeopt_fletcher.fem.statement.series import Series, values_of, without_series
+from pdeopt_fletcher.fem.statement.series import Series, short_text, values_of, without_series
 from pdeopt_fletcher.fem.statement.statement import Statement
 
 type Functions = fem.Function | Sequence[fem.Function]
@@ -51,11 +57,23 @@ def _copied[T](value: T | Sequence[T]) -> T | list[T]:
     return list(value) if isinstance(value, list | tuple) else value  # type: ignore[return-value]
 
 
-class ProblemBase:
+class ProblemBase(Editable):
     """N ≥ 1 stages of one set of forms. `ControlProblem` describes the arguments. Its methods are collective."""
 
     constraint_name, objective_name = "the residual", "the objective"
     _first_rules = False
+    _editable: ClassVar[dict[str, Suits]] = {
+        "residual": some(ufl.Form, ufl.equation.Equation),
+        "state": some(fem.Function),
+        "control": some(fem.Function, fem.Constant, Series),
+        "controls": some(fem.Function, fem.Constant, Series),
+        "bcs": some(fem.DirichletBC, NoneType),
+        "bounds": could_be_bounds,
+        "state_bounds": could_be_bounds,
+        "constraints": some(Constraint, NoneType),
+        "observations": some(PointObservations, NoneType),
+        "linear_constraints": lambda value: all(one(ufl.Form)(next(iter(listed(each)), 0)) for each in listed(value)),
+    }
 
     def __init__(
         self,
@@ -82,6 +100,17 @@ class ProblemBase:
         self._box: Box | None = None
         self._discretize()
         self._set_bounds(bounds, state_bounds)
+
+    def __repr__(self) -> str:
+        roles = {"state": listed(self.state), "control": listed(self.controls)}
+        parts = [
+            f"{role} {' and '.join(map(short_text, each[:2]))}{' …' * (len(each) > 2)}" for role, each in roles.items()
+        ]
+        if self._trajectory and len(self._trajectory) > 1:
+            parts.insert(0, f"{len(self._trajectory):,} stages")
+        parts += ["bounded"] * has_side([self._bounds, self._state_bounds])
+        parts += [f"{count} constraint{'s' * (count > 1)}" for count in [len(listed(self.constraints))] if count]
+        return f"{type(self).__name__}({', '.join(parts + ['closed'] * (self._discrete is None))})"
 
     def _stages(self) -> tuple[Plan, Objective]:
         """Return the arguments in which the classes differ, as they now stand."""
@@ -141,6 +170,7 @@ class ProblemBase:
         }
         if problem.statement.stands_for(given):  # otherwise the next solve checks them
             pairs = [new.get(role) or pair_up(None, len(fields)) for role, (fields, _) in roles.items()]
+            known.refuse_unknowns(problem.statement, self._trajectory, pairs[0] + pairs[1])
             Box(pairs[0] + pairs[1], problem.statement, problem.layout, with_data=False)
         for role, each in new.items():
             for field, pair in zip(roles[role][0], each, strict=True):
@@ -186,7 +216,9 @@ class ProblemBase:
         # cycles, and Python's own collector may not get to them for hundreds of problems.
         if next(_built):
             gc.collect()
-        check_presence(statement := Statement(self._given()))
+        statement = Statement(self._given())
+        known.refuse_unknowns(statement, self._trajectory)
+        check_presence(statement)
         self._discrete, states, schedule = Discretization(statement), statement.states, statement.schedule
         self._components = component_places(self._discrete)
         self._box = None
@@ -223,10 +255,14 @@ class ProblemBase:
 
     def structure(self) -> Structure:
         problem = self.current()
+        statement, pairs = problem.statement, self._pairs()
+        known.refuse_unknowns(statement, self._trajectory, pairs)
+        known.refuse_unlisted_sides(statement, pairs)
+        known.require_same_numbers(statement.schedule, known.known_values(statement, pairs))
         start = trajectory.read_start(problem, self._trajectory)
         with self._keeping_values():
             problem.read_data()
-            self._box = Box(self._pairs(), problem.statement, problem.layout)
+            self._box = Box(pairs, statement, problem.layout)
             structure = describe(problem, start, self._box, self._components)
         assert structure.state is not None
         self._state_structure = structure.state
@@ -286,6 +322,20 @@ class ProblemBase:
             for target, values in copies:
                 target[...] = values
 
+    def _known_numbers(self) -> list[Any]:
+        return [known.numbers_in(each) for _, each in known.known_values(self.discretization.statement, self._pairs())]
+
+    def signature(self) -> object:
+        stands = self.discretization.statement.stands_here_for(self._given())
+        return digest_of(self._known_numbers()) if stands else None
+
+    def corrects_bounds(self) -> bool:
+        statement = self.discretization.statement
+        sides = [(side, field) for pair, field in zip(self._pairs(), statement.fields, strict=True) for side in pair]
+        sizes = [np.abs(as_floats(each, "")) for each in (*self._known_numbers(), statement.read_limits().upper)]
+        huge = any(((each >= HUGE) & (each < np.inf)).any() for each in sizes)
+        return anywhere(self.comm, huge) or any(itertools.starmap(is_by_cells, sides))
+
     def fields(self) -> dict[str, np.ndarray]:
         statement, names = self.discretization.statement, []
         for role, fields in (("state", statement.states), ("control", statement.controls)):
@@ -341,7 +391,16 @@ class ProblemBase:
         pairs = enumerate(zip(statement.given.constraints, statement.limits, strict=True))
         return [row for k, (constraint, limits) in pairs for row in summary_rows(constraint, k, len(limits))]
 
-    def write_fields(self, folder: Path) -> list[Panel | Patches]:
+    def control_values(self) -> list[dict[str, Any]]:
+        return constant_controls(self.discretization.statement)
+
+    def write_fields(self, folder: Path) -> None:
+        write_fields(folder, self._shown(), self.discretization.statement.schedule)
+
+    def sketch(self) -> Sketch:
+        return Sketch(self._shown(), self.discretization.statement.schedule)
+
+    def _shown(self) -> list[Shown]:
         statement = self.discretization.statement
         kept = self.discretization.layout.kept[len(statement.states) :]
         states, multipliers = (
@@ -351,9 +410,11 @@ class ProblemBase:
         controls = [
             entries_of(statement.series[k], z) if k in statement.series else z for k, z in enumerate(statement.controls)
         ]
-        roles = [("state", states, None), ("control", controls, kept), ("multiplier", multipliers, None)]
-        roles += [
+        roles: list[Role] = [
+            ("state", states, None),
+            ("control", controls, kept),
+            ("multiplier", multipliers, None),
             ("state_bound_multiplier", self.state_bound_multipliers, None),
             ("bound_multiplier", self.bound_multipliers, kept),
         ]
-        return write_roles(folder, roles, statement.schedule)
+        return list(fields_of(roles))

@@ -22,11 +22,11 @@ from pdeopt_fletcher.fem.discrete.stage import Stage
 from pdeopt_fletcher.fem.memory import require_room
 from pdeopt_fletcher.fem.statement import validation
 from pdeopt_fletcher.fem.statement.arguments import Earlier, Plan, listed, own_initial
+from pdeopt_fletcher.fem.statement.known import known_among, require_same_numbers
 from pdeopt_fletcher.fem.statement.residual import Residual, read_residual
-from pdeopt_fletcher.fem.statement.rewriting import terminals
 from pdeopt_fletcher.fem.statement.schedule import Schedule
 from pdeopt_fletcher.fem.statement.series import Series
-from pdeopt_fletcher.fem.statement.statement import read_form
+from pdeopt_fletcher.fem.statement.statement import leaves_of, read_form
 
 
 def boundary_dofs(space: fem.FunctionSpace) -> np.ndarray:
@@ -76,8 +76,9 @@ def solve_state(
     schedule = Schedule(Plan(listed(data), steady, has_clock, *clock), states, listed(bcs))
     layout = Layout(schedule)
     equations = read_residual(residual, states, partial(read_form, fields=layout.fields, stand_ins={}))
-    used = [leaf for form in equations for leaf in terminals(form)] + [bc.g for bc in listed(bcs)]
-    schedule.refuse_unlisted(used, [])
+    used = [*leaves_of(("the residual", form) for form in equations), *schedule.dirichlet_values()]
+    schedule.refuse_unlisted([leaf for _, leaf in used], [])
+    require_same_numbers(schedule, known_among(used, schedule))
     if not steady:
         require_room(layout.comm, 32 * layout.size, f"the states of {schedule.count:,} stages")
     stage, x = Stage(schedule, layout, Forms(layout, equations)), np.empty(layout.size)

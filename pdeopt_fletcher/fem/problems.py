@@ -3,20 +3,27 @@
 import copy
 import warnings
 from collections.abc import Sequence
-from typing import Self
+from types import NoneType
+from typing import ClassVar, Self
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from pdeopt_fletcher.core.model import Structure
+from pdeopt_fletcher.core.parallel import anywhere, warn
+from pdeopt_fletcher.core.spelling import is_array, one, some
 from pdeopt_fletcher.fem.base import Controls, Functions, ProblemBase
 from pdeopt_fletcher.fem.observations import PointObservations
 from pdeopt_fletcher.fem.statement.arguments import Earlier, Objective, Plan, listed, own_initial
 from pdeopt_fletcher.fem.statement.bounds import Bounds, has_side
 from pdeopt_fletcher.fem.statement.constraint import Constraint
-from pdeopt_fletcher.fem.statement.integrals import Scalar
+from pdeopt_fletcher.fem.statement.integrals import Integral, Scalar
 from pdeopt_fletcher.fem.statement.residual import Residual
 from pdeopt_fletcher.fem.statement.series import Series
+
+_is_scalar = one(ufl.Form, ufl.classes.Operator, Integral)
 
 
 class ControlProblem(ProblemBase):
@@ -53,6 +60,8 @@ class ControlProblem(ProblemBase):
     Raises:
         InputError: On all ranks, if the problem is not well formed.
     """
+
+    _editable: ClassVar = ProblemBase._editable | {"objective": _is_scalar}
 
     def __init__(
         self,
@@ -106,6 +115,7 @@ class StagedProblem(ControlProblem):
     """
 
     data: list[Series]
+    _editable: ClassVar = ControlProblem._editable | {"data": some(Series)}
 
     @property
     def states(self) -> list[Functions]:
@@ -113,7 +123,7 @@ class StagedProblem(ControlProblem):
         return self._as_given(self._trajectory)
 
     def _series(self) -> list[Series]:
-        return [each for each in listed(self.controls) if isinstance(each, Series)] + listed(self.data)
+        return [each for each in listed(self.controls) if isinstance(each, Series)]
 
 
 class TransientProblem(StagedProblem):
@@ -137,7 +147,7 @@ class TransientProblem(StagedProblem):
         bounds: As for `ControlProblem`. A side may also be a Series in `data`.
         state_bounds: Likewise, for the state after every step.
         constraints: Limits on scalars, whose forms are summed over the steps unless they have a `stage`.
-        observations: Point misfits, whose values may have a row for each step, with NaN for a missing reading.
+        observations: Point misfits, whose values may have a row for each step, or be a log with `times`.
         linear_constraints: As for `ControlProblem`, with forms that are summed over the steps.
 
     Attributes:
@@ -146,6 +156,15 @@ class TransientProblem(StagedProblem):
     Raises:
         InputError: On all ranks, if the problem is not well formed or cannot fit in memory.
     """
+
+    _editable: ClassVar = StagedProblem._editable | {
+        "previous": some(fem.Function, NoneType),
+        "initial": some(fem.Function, NoneType),
+        "times": is_array,
+        "time": one(fem.Constant),
+        "step": one(fem.Constant),
+        "final_objective": _is_scalar,
+    }
 
     def __init__(
         self,
@@ -169,6 +188,8 @@ class TransientProblem(StagedProblem):
         linear_constraints: Sequence[tuple[ufl.Form, float]] = (),
     ) -> None:
         self.previous, self.initial = previous, own_initial(previous, initial, listed(control))
+        pairs = zip(listed(previous if initial is None else initial), listed(self.initial), strict=True)
+        self._copied_from = [(given, own, given.x.array.copy()) for given, own in pairs if given is not own]
         self.times, self.time, self.step, self.final_objective = times, time, step, final_objective
         self.data = listed(data)
         super().__init__(
@@ -186,9 +207,19 @@ class TransientProblem(StagedProblem):
 
     def _stages(self) -> tuple[Plan, Objective]:
         clock = self.times, self.time, self.step, listed(self.previous), listed(self.initial)
-        return Plan(self._series(), False, True, *clock), Objective(
-            self.objective, self.final_objective, "final_objective"
-        )
+        plan = Plan(listed(self.data), False, True, *clock, controls=self._series())
+        return plan, Objective(self.objective, self.final_objective, "final_objective")
+
+    def structure(self) -> Structure:
+        for given, own, values in self._copied_from:
+            edited = not any(np.array_equal(given.x.array, each, equal_nan=True) for each in (values, own.x.array))
+            if anywhere(self.comm, edited) and any(own is each for each in listed(self.initial)):
+                warn(
+                    self.comm,
+                    f"'{given.name}' has been edited, but initial is a copy of what it held when the problem was "
+                    "made, as every step overwrites previous. To start from other values, edit problem.initial",
+                )
+        return super().structure()
 
 
 class MultiExperimentProblem(StagedProblem):
@@ -217,6 +248,8 @@ class MultiExperimentProblem(StagedProblem):
     Raises:
         InputError: On all ranks, if the problem is not well formed or cannot fit in memory.
     """
+
+    _editable: ClassVar = StagedProblem._editable | {"shared_objective": _is_scalar}
 
     def __init__(
         self,
@@ -249,4 +282,5 @@ class MultiExperimentProblem(StagedProblem):
         )
 
     def _stages(self) -> tuple[Plan, Objective]:
-        return Plan(self._series()), Objective(self.objective, self.shared_objective, "shared_objective")
+        plan = Plan(listed(self.data), controls=self._series())
+        return plan, Objective(self.objective, self.shared_objective, "shared_objective")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +16,7 @@ from petsc4py import PETSc
 from pdeopt_fletcher.core.errors import EvaluationError, InputError
 from pdeopt_fletcher.core.model import VARIABLES, Conditions, Counts, Duals, Linearization, Needs, Structure
 from pdeopt_fletcher.core.parallel import describe
+from pdeopt_fletcher.core.spelling import Editable, is_array
 from pdeopt_fletcher.core.workspace import Workspace
 
 _MOST_HESSIAN_CALLS = 200  # for S at one point; with more constraints, differences of the Jacobian serve
@@ -23,7 +24,7 @@ _MOST_HESSIAN_CALLS = 200  # for S at one point; with more constraints, differen
 type Matrix = Any  # a 2D array or a SciPy sparse matrix; a Hessian may be a LinearOperator too
 
 
-class NonlinearProblem:
+class NonlinearProblem(Editable):
     """Minimise f(x) subject to c(x) = 0, with no state and no control.
 
     It lives on one process: under MPI each rank has a problem of its own. A callable that returns NaN,
@@ -47,6 +48,13 @@ class NonlinearProblem:
 
     constraint_name = "the constraint function"
     objective_name = "the objective"
+    _editable: ClassVar = {
+        **dict.fromkeys(
+            ("objective", "gradient", "constraints", "jacobian", "hessian", "constraint_hessian"), callable
+        ),
+        "linear_constraints": lambda value: isinstance(value, tuple | list) and len(value) == 2,
+        "x": is_array,
+    }
 
     def __init__(
         self,
@@ -66,6 +74,9 @@ class NonlinearProblem:
         self.linear_constraints = linear_constraints
         self.x, self.multiplier = np.array(x0, dtype=float), np.zeros(0)
         self.structure()
+
+    def __repr__(self) -> str:
+        return f"NonlinearProblem({np.size(self.x):,} variables, {np.size(self.multiplier):,} constraints)"
 
     def close(self) -> None:
         """Do nothing: there is nothing to release."""
@@ -170,16 +181,27 @@ class NonlinearProblem:
             x[keys[keys < x.size]] = values[keys < x.size]
         return x
 
+    def signature(self) -> object:
+        return None  # what a callable depends on cannot be seen
+
+    def corrects_bounds(self) -> bool:
+        return False
+
     def as_first_released(self) -> None:
         return None
 
     def constraint_values(self) -> list[dict[str, Any]]:
         return []
 
-    def write_fields(self, folder: Path) -> list[Any]:
+    def control_values(self) -> list[dict[str, Any]]:
+        return []
+
+    def sketch(self) -> Callable[[], list[Any]]:
+        return list
+
+    def write_fields(self, folder: Path) -> None:
         np.savetxt(folder / "x.txt", self.x)
         np.savetxt(folder / "multiplier.txt", self.multiplier)
-        return []
 
 
 class _Linearization(Linearization):

@@ -60,6 +60,11 @@ class CheckReport:
     def __bool__(self) -> bool:
         return self.passed
 
+    def __repr__(self) -> str:
+        names = ", ".join(check.name for check in self.failures[:3]) + ", …" * (len(self.failures) > 3)
+        failed = f"; failed: {names}" if names else ""
+        return f"CheckReport({len(self.checks) - len(self.failures)} of {len(self.checks)} passed{failed})"
+
     def __str__(self) -> str:
         width = max(len(check.name) for check in self.checks)
         lines = [f"{'ok' if c.passed else 'FAILED':7}{c.name:{width}}  {c.finding}" for c in self.checks]

@@ -9,20 +9,18 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import EvaluationError, InputError, memory_shortage
-from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Counts, Duals, Structure
-from pdeopt_fletcher.core.parallel import anywhere, maxima, reaches_all_ranks, shared_errors
+from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES, Counts, Duals
+from pdeopt_fletcher.core.parallel import maxima, reaches_all_ranks, shared_errors
 from pdeopt_fletcher.core.profiling import stage
 from pdeopt_fletcher.core.status import Ending, Status
-from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.metric import feasible_start
 from pdeopt_fletcher.optimize.method import Method, Snapshot
 from pdeopt_fletcher.optimize.stopping.confirmation import Confirmation
 from pdeopt_fletcher.run import table
 from pdeopt_fletcher.run.interruption import Interruption
 from pdeopt_fletcher.run.method import Methods
-from pdeopt_fletcher.run.options import Options
-from pdeopt_fletcher.run.protocol import UserProblem
 from pdeopt_fletcher.run.result import Iteration, Result
+from pdeopt_fletcher.run.session import Session
 from pdeopt_fletcher.run.storage import checkpoint, snapshots
 
 
@@ -34,40 +32,35 @@ class Run:
         save_failure: Why the latest checkpoint could not be written. That does not end the solve.
     """
 
-    def __init__(
-        self,
-        workspace: Workspace,
-        problem: UserProblem,
-        structure: Structure,
-        options: Options,
-        interruption: Interruption,
-        rescue: Path | None,
-    ) -> None:
-        self._workspace, self._problem, self._structure = workspace, problem, structure
+    def __init__(self, session: Session, interruption: Interruption, rescue: Path | None) -> None:
+        problem, structure, options = session.problem, session.structure, session.options
+        self._session, self._problem = session, problem
         self._options, self._interruption, self._comm = options, interruption, problem.comm
         self._counts = Counts()
         self._progress = table.Progress(self._counts)
         self._history: list[Iteration] = []
         self._earlier_seconds = 0.0
-        self._best: tuple[np.ndarray, np.ndarray, Duals | None] = structure.start, np.zeros(structure.constraints), None
+        self._best: tuple[np.ndarray, np.ndarray | None, Duals | None] | None  # None while the problem alone holds it
+        self._best = structure.start, np.zeros(structure.constraints), None
         self._checkpoint = options.checkpoint_path
         self._rescue = self._checkpoint or rescue
-        self._plainest = False
+        self._plainest = self._edited = False
         self.saved: tuple[Path, int] | None = None
         self.save_failure: str | None = None
 
     def finish(self, after_start: Callable[[], None] | None) -> Result:
         """Iterate to the end. Whatever happens, the problem is left with the best iterate. Collective."""
         with self._problem.preserved(), stage("Start"):
-            self._start()
+            self._start(may_resume=True)
             if after_start:
                 after_start()
         try:
             ending = self._loop()
         except BaseException as error:
-            if reaches_all_ranks(self._comm, error):
+            if reaches_all_ranks(self._comm, error) and self._best:
                 self._problem.store(*self._best)
             raise
+        assert self._best
         x, multiplier = self._problem.store(*self._best)
         if ending.status in (Status.INTERRUPTED, Status.TIME_LIMIT) and self._rescue and not self._checkpoint:
             self._save(self._rescue, claim=True)
@@ -78,8 +71,8 @@ class Run:
             last.infeasibility,
             last.optimality,
             iterations=last.iteration,
-            variables=self._workspace.sizes(VARIABLES)[1],
-            constraints=self._workspace.sizes(CONSTRAINTS)[1],
+            variables=self._session.workspace.sizes(VARIABLES)[1],
+            constraints=self._session.workspace.sizes(CONSTRAINTS)[1],
             ranks=self._comm.size,
             sigma=last.sigma,
             seconds=self._earlier_seconds + maxima(self._comm, self._interruption.seconds)[0],
@@ -91,20 +84,32 @@ class Run:
             cause=ending.cause,
         )
 
-    def _start(self) -> None:
+    def _start(self, *, may_resume: bool) -> None:
+        structure = self._session.structure
         try:
-            arguments = self._workspace, self._problem, self._structure
+            arguments = self._session.workspace, self._problem, structure
             self._methods = Methods(*arguments, self._options, self._counts, self._must_stop)
             self._checkpoints = checkpoint.Checkpoints(*arguments)
             self._confirmation = Confirmation(*arguments, self._options.tol)
-            source = self._resume_path()
-            start, snapshot = self._load(source) if source else (self._structure.start, None)
-            self._begin(self._methods.first(snapshot), feasible_start(self._comm, self._structure, start), snapshot)
+            source = self._resume_path() if may_resume else None
+            start, snapshot = self._load(source) if source else (structure.start, None)
+            self._begin(self._methods.first(snapshot), feasible_start(self._comm, structure, start), snapshot)
         except EvaluationError as error:
             raise InputError(f"cannot start from the given values: {error}") from None
         except PETSc.Error as error:
             cause = memory_shortage(error) or _petsc_message(error)
             raise InputError(f"PETSc could not set up the solvers: {cause}") from error
+
+    def _take_edits(self) -> None:
+        """Go on from the iterate as a new solve would, since all that was learnt belongs to the problem before."""
+        assert self._best
+        self._problem.store(*self._best)
+        self._best, self._plainest, self._edited = None, False, False
+        del self._method, self._methods
+        self._session.read()
+        with self._problem.preserved(), stage("Start"):
+            self._start(may_resume=False)
+        self._best = self._session.structure.start, None, None
 
     def _must_stop(self) -> bool:
         """Every long loop asks this, so it also shows progress."""
@@ -159,7 +164,13 @@ class Run:
             table.show(table.HEADER)
         try:
             while not (ending := self._record(iteration, self._confirmed(outcome))):
-                iteration, outcome = iteration + 1, self._method.step()
+                iteration += 1
+                if self._edited:
+                    self._take_edits()
+                    if self._method.ending or self._method.iterate.measures.converged:
+                        outcome = "recovered"
+                        continue
+                outcome = self._method.step()
                 if self._method.needs_barrier:
                     self._go_on_with(self._methods.barrier(wants_loop=True))
                     outcome = "recovered"
@@ -214,14 +225,16 @@ class Run:
         stop = False
         if options.callback:
             self._problem.store(*self._best)
+            before = self._problem.signature()
             with shared_errors(self._comm, "the callback failed"):
                 try:
                     stop = bool(options.callback(row))
                 except StopIteration:
                     stop = True
-            stop = anywhere(self._comm, stop)
+                edited = self._problem.signature() != before
+            stop, self._edited = map(bool, maxima(self._comm, stop, edited))
         assert options.max_iterations is not None
-        if method.ending or measures.converged:
+        if (method.ending or measures.converged) and not self._edited:
             return method.ending or Ending(Status.CONVERGED)
         reasons = {
             Status.INTERRUPTED: signalled,

@@ -38,11 +38,23 @@ class UserProblem(Problem, Protocol):
     def restore(self, records: Callable[[], Any]) -> np.ndarray:
         """Invert `export`. `records()` yields the (keys, values) of all ranks, a chunk at a time."""
 
+    def signature(self) -> object:
+        """Return what changes when the user edits the problem or its data, but not its unknowns. Not collective."""
+
+    def corrects_bounds(self) -> bool:
+        """Tell whether a release that wrote checkpoints without `bounds` may have read the bounds otherwise."""
+
     def as_first_released(self) -> Self | None:
         """Return the problem as the first release discretised it, on the same Functions, if that may differ."""
 
     def constraint_values(self) -> list[dict[str, Any]]:
         """Return the name, value, lower and upper side and multiplier of each `Constraint`. Not collective."""
 
-    def write_fields(self, folder: Path) -> list[Any]:
-        """Write the stored solution into a folder, and return what to plot of it on rank 0."""
+    def control_values(self) -> list[dict[str, Any]]:
+        """Return the name and value of each control that is a Constant, or a Series of them. Not collective."""
+
+    def write_fields(self, folder: Path) -> None:
+        """Write the stored solution into a folder."""
+
+    def sketch(self) -> Callable[[], list[Any]]:
+        """Return a collective function that gives on rank 0 what to plot of the solution that is stored now."""

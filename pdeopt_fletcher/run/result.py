@@ -1,10 +1,17 @@
 """What a solve returns."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+import html
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 from pdeopt_fletcher.core.model import Counts
 from pdeopt_fletcher.core.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SKETCH = "_sketch"  # no field, so that comparisons and `dataclasses.asdict` leave it out
 
 
 @dataclass(frozen=True)
@@ -74,11 +81,11 @@ class Result:
     sigma: float
     seconds: float
     counts: Counts
-    history: list[Iteration] = field(repr=False)
-    options: dict[str, object] = field(repr=False)
-    x: Any = field(default=None, repr=False)
-    multiplier: Any = field(default=None, repr=False)
-    cause: str = field(default="", repr=False)
+    history: list[Iteration]
+    options: dict[str, object]
+    x: Any = None
+    multiplier: Any = None
+    cause: str = ""
 
     @property
     def success(self) -> bool:
@@ -90,11 +97,62 @@ class Result:
         """What the status means, with its remedy."""
         return f"{self.status.message} {self.cause}".rstrip()
 
+    def plot(self, *, fields: bool | None = None) -> "Figure":
+        """Return a Matplotlib Figure of the solution and the convergence.
+
+        Args:
+            fields: Whether to show the solution; by default, on one rank only. On several ranks that is
+                collective, and the Figure of rank 0 has the fields.
+        """
+        wanted = self.ranks == 1 if fields is None else fields
+        return picture_of(self, vars(self).get(_SKETCH, list)() if wanted else [])
+
+    def __repr__(self) -> str:
+        measures = f"infeasibility={self.infeasibility:.2g}, optimality={self.optimality:.2g}"
+        return (
+            f"Result(status='{self.status}', objective={self.objective:.10g}, {measures}, iterations={self.iterations})"
+        )
+
+    def _repr_html_(self) -> str:
+        cells = (f"<tr><th>{name}</th><td>{text}</td></tr>" for name, text in report_rows(self).items())
+        heading = f"<b style='color: {'green' if self.success else 'crimson'}'>{self.status}</b>"
+        return f"<p>{heading}: {html.escape(self.message, quote=False)}</p><table>{''.join(cells)}</table>"
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: None if _has_function(value) else value for name, value in vars(self).items()}
+        return {name: None if _has_function(value) else value for name, value in vars(self).items() if name != _SKETCH}
 
     def __copy__(self) -> Self:
-        return replace(self)
+        return with_sketch(replace(self), vars(self).get(_SKETCH, list))
+
+
+def with_sketch[T: Result](result: T, sketch: Callable[[], list[Any]]) -> T:
+    """Give a result the function that returns its fields for a plot."""
+    vars(result)[_SKETCH] = sketch
+    return result
+
+
+def picture_of(result: Result, panels: list[Any]) -> "Figure":
+    """Draw some fields, and the convergence."""
+    from pdeopt_fletcher.run.storage.picture import draw  # matplotlib takes long to import
+
+    title = f"{result.status.value}: objective {result.objective:.8g}, iterations {result.iterations}"
+    return draw(panels, result.history, title)
+
+
+def report_rows(result: Result) -> dict[str, str]:
+    """Return the figures of a solve as text."""
+    counts = result.counts
+    return {
+        "objective": f"{result.objective:.10e}",
+        "infeasibility": f"{result.infeasibility:.2e}",
+        "optimality": f"{result.optimality:.2e}",
+        "size": f"{result.variables} variables, {result.constraints} constraints",
+        "iterations": f"{result.iterations} in {result.seconds:.3g} s on {result.ranks} rank{'s' * (result.ranks > 1)}",
+        "products": f"{counts.hessian_products} Hessian, {counts.jacobian_products} Jacobian, "
+        f"{counts.adjoint_products} adjoint",
+        "state solves": str(counts.state_solves),
+        "factorisations": str(counts.factorizations),
+    }
 
 
 def _has_function(value: object) -> bool:

@@ -1,26 +1,24 @@
 """The front end: `solve` and `estimate_threshold`."""
 
-import functools
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
-from threadpoolctl import ThreadpoolController
 
 from pdeopt_fletcher.core.errors import EvaluationError, InputError, WriteError
-from pdeopt_fletcher.core.model import Counts, Structure
-from pdeopt_fletcher.core.workspace import Workspace, petsc_options
+from pdeopt_fletcher.core.model import Counts
+from pdeopt_fletcher.core.parallel import anywhere, require_agreement, warn
 from pdeopt_fletcher.penalty.threshold import threshold
 from pdeopt_fletcher.run.interruption import Interruption
 from pdeopt_fletcher.run.loop import Run
 from pdeopt_fletcher.run.method import needs_barrier
 from pdeopt_fletcher.run.options import Options
-from pdeopt_fletcher.run.parts import create_points, needs_of
+from pdeopt_fletcher.run.parts import create_points
 from pdeopt_fletcher.run.protocol import UserProblem
-from pdeopt_fletcher.run.result import Result
+from pdeopt_fletcher.run.result import Result, with_sketch
+from pdeopt_fletcher.run.session import Session
 from pdeopt_fletcher.run.storage import checkpoint, results
 
 
@@ -42,6 +40,9 @@ def solve(problem: UserProblem, **options: Any) -> Result:
     """
     checked = Options.from_keywords(options)
     _require_problem(problem)
+    own = ("time_limit", "output", "checkpoint", "resume")  # a rank may have its own clock, and its own way to a file
+    shared = {f"the option {name}": value for name, value in checked.summary().items() if name not in own}
+    require_agreement(problem.comm, shared | {"whether there is a callback": checked.callback is not None})
     with claim_destinations(problem.comm, checked):
         return run(problem, checked)
 
@@ -64,6 +65,7 @@ def run(
     rescue: Path | None = None,
     label: dict[str, object] | None = None,
     after_start: Callable[[], None] | None = None,
+    owns_process: bool = False,
 ) -> Result:
     """Do the work of `solve`, inside `claim_destinations`.
 
@@ -73,13 +75,15 @@ def run(
         rescue: Where an interrupted run leaves a checkpoint, if the options name no place.
         label: What the summary in the output folder says of the problem.
         after_start: Called once the solvers have read their PETSc options.
+        owns_process: Whether the caller is the command line, which reports an interrupt itself.
     """
+    _require_problem(problem)
     if options.start is not None:
         from pdeopt_fletcher.fem.transfer import take_start  # a NonlinearProblem needs no DOLFINx
 
         take_start(problem, options.start)
-    with _session(problem, options) as (workspace, structure, options), Interruption(options.time_limit) as signals:
-        iterations = Run(workspace, problem, structure, options, signals, rescue)
+    with Session(problem, options) as session, Interruption(options.time_limit, owns_process=owns_process) as signals:
+        iterations = Run(session, signals, rescue)
         result = iterations.finish(after_start)
         failures = [iterations.save_failure] if iterations.save_failure else []
         if options.output is not None:
@@ -87,6 +91,10 @@ def run(
                 results.write_folder(problem, Path(options.output), result, label)
             except InputError as error:
                 failures.append(str(error))
+    result = with_sketch(result, problem.sketch())
+    if not owns_process and anywhere(problem.comm, signals.signalled):
+        ended = f"at iteration {result.iterations} with the status '{result.status}'"
+        warn(problem.comm, f"the solve was interrupted, and ended {ended}. The problem holds that iterate")
     if failures:
         kept = [] if iterations.saved is None else ["the checkpoint {} holds iteration {}".format(*iterations.saved)]
         failure = WriteError("; ".join(failures + kept))
@@ -104,7 +112,9 @@ def estimate_threshold(problem: UserProblem, *, metric: str | None = None, tol: 
         tol: The relative accuracy of the estimate.
     """
     wanted = Options(metric=metric, tol=tol, eta=1e-10, step="full")
-    with _session(problem, wanted) as (workspace, structure, options):
+    _require_problem(problem)
+    with Session(problem, wanted) as session:
+        workspace, structure, options = session.workspace, session.structure, session.options
         if needs_barrier(workspace.comm, structure):
             raise InputError("the threshold is not estimated for a problem with constraints or bounds on the state")
         (point,) = create_points(workspace, problem, structure, options, Counts(), copies=1)
@@ -120,23 +130,3 @@ def estimate_threshold(problem: UserProblem, *, metric: str | None = None, tol: 
 def _require_problem(problem: object) -> None:
     if not hasattr(problem, "linearizations"):
         raise InputError(f"expected a ControlProblem or a NonlinearProblem, not {type(problem).__name__}")
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextmanager
-def _session(problem: UserProblem, options: Options) -> Iterator[tuple[Workspace, Structure, Options]]:
-    _require_problem(problem)
-    with ExitStack() as stack:
-        # BLAS threads only get in each other's way on vectors of this size, and in that of other ranks.
-        stack.enter_context(_thread_pools().limit(limits=1))
-        stack.enter_context(np.errstate(all="ignore"))  # overflow at a trial point is an ordinary event
-        stack.enter_context(petsc_options(options.petsc_options or {}, override=True))
-        workspace = stack.enter_context(Workspace(problem.comm))
-        structure = problem.structure()
-        options = options.completed(has_state=structure.state is not None)
-        problem.prepare(needs_of(options))
-        yield workspace, structure, options

@@ -1,5 +1,6 @@
 """Fields for ParaView and panels for the picture, of any element and on any mesh."""
 
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import basix
@@ -13,12 +14,20 @@ from support import WORLD
 from pdeopt_fletcher import InputError, box_mesh
 from pdeopt_fletcher.fem.output import panels as sampling
 from pdeopt_fletcher.fem.output import vtk
-from pdeopt_fletcher.fem.output.fields import Field, named_fields, write_field_list
+from pdeopt_fletcher.fem.output.fields import Field, named_fields
+from pdeopt_fletcher.fem.output.sequences import write_fields
+from pdeopt_fletcher.fem.output.sketch import Sketch
 from pdeopt_fletcher.run.storage import picture
 
 pytestmark = pytest.mark.ranks
 
 VARIANT = basix.LagrangeVariant
+
+
+def write_field_list(folder, fields):
+    shown, steady = [("state", field, None) for field in fields], SimpleNamespace(count=1, times=None)
+    write_fields(folder, shown, steady)
+    return Sketch(shown, steady)()
 
 
 @pytest.fixture(autouse=True)

@@ -50,7 +50,9 @@ SLIPS = {
     "depends on neither": lambda p: {"objective": p.target * dx},
     "tag 5, which is empty; existing tags: 4": lambda p: {"objective": p.u**2 * corner(p)(5)},
     "has no subdomain_data": lambda p: {"objective": p.u**2 * ufl.ds(1)},
-    "locate the dofs in the pair": lambda p: {"bcs": [fem.dirichletbc(p.z, boundary_dofs(p.z.function_space))]},
+    "make it a Function g in the state's space": lambda p: {
+        "bcs": [fem.dirichletbc(p.z, boundary_dofs(p.z.function_space))]
+    },
     "selects no dofs": lambda p: {"bcs": [fem.dirichletbc(0.0, np.empty(0, np.int32), p.V)]},
     "not on the state's space": lambda p: {"bcs": square().bcs},
     "Function or Constant, not float": lambda p: {"control": 1.0},

@@ -9,8 +9,9 @@ from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere, maxima, shared_errors
 from pdeopt_fletcher.fem.assembly.dofs import blank_like, owned_size
 from pdeopt_fletcher.fem.discrete.density import spread_out
+from pdeopt_fletcher.fem.discrete.dof_bounds import check_order, dof_bounds
 from pdeopt_fletcher.fem.discrete.layout import Layout
-from pdeopt_fletcher.fem.statement.bounds import Pair, check_order, dof_bounds
+from pdeopt_fletcher.fem.statement.bounds import Pair
 from pdeopt_fletcher.fem.statement.statement import Statement
 
 _ROUND_OFF = 1e-12  # by which a Dirichlet value may pass a bound, relative to the largest
@@ -58,7 +59,6 @@ class Box:
     def _read_stages(self, pairs: Sequence[Pair]) -> list[_Sides]:
         schedule, known = self._statement.schedule, {}
         holders = [side for pair in pairs for side in pair if isinstance(side, fem.Function | fem.Constant)]
-        schedule.refuse_unlisted(holders, self._statement.given.controls)
         labels = schedule.labels(holders)
         for stage, label in enumerate(labels):
             schedule.load(stage)
@@ -73,7 +73,7 @@ class Box:
             if all(side is None for side in pair):
                 continue
             name, owned = statement.field_name(k), owned_size(field.function_space)
-            lower, upper = dof_bounds(pair, field, name, [*statement.states, *statement.given.controls])
+            lower, upper = dof_bounds(pair[0], field, name, -np.inf), dof_bounds(pair[1], field, name, np.inf)
             dofs = slice(owned) if k < len(statement.states) else self._layout.kept[k]
             with shared_errors(self._comm, f"bad bounds on {name}"):
                 check_order(lower[dofs], upper[dofs])

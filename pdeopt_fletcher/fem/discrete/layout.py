@@ -41,9 +41,9 @@ class Port:
     indices: dict[int, np.ndarray]
     tied: frozenset[int] = frozenset()
 
-    def row(self, stage: int) -> int:
+    def row[T: (int, np.ndarray)](self, stage: T) -> T:
         """Return the row of the group's table that a stage reads."""
-        return 0 if self.group is Group.SHARED else stage - self.lag
+        return 0 * stage if self.group is Group.SHARED else stage - self.lag
 
 
 class Layout:

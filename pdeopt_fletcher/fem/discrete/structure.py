@@ -80,7 +80,7 @@ def _state_structure(problem: Discretization) -> StateStructure:
     in_state, own, shared = ([each for each in forms.jacobian if each.columns.group is group] for group in Group)
     # The curvature of the sensors and of the functions of integrals is in no block.
     formless = {each for term in functionals.nonlinear for each in term.form.coefficients()}
-    formless |= {layout.fields[misfit.state] for misfit in problem.misfits}
+    formless |= {field for misfit in problem.misfits for field in misfit.fields}
     coupled = not formless.isdisjoint(layout.fields_of(Group.OWN, Group.SHARED))
     chained = any(b.rows.group is b.columns.group is Group.OWN and b.rows.lag != b.columns.lag for b in hessian)
     room = allowance(problem.comm, layout.split, layout.size - layout.split, layout.count, len(functionals.limits))

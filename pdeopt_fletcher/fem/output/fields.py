@@ -1,17 +1,11 @@
-"""The fields of a solution: files for ParaView, and panels for a picture."""
+"""The fields of a solution, with their names in files and pictures."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from dolfinx import fem
 
-from pdeopt_fletcher.core.panel import Panel, Patches
-from pdeopt_fletcher.fem.output.nodal import NodalField
-from pdeopt_fletcher.fem.output.panels import View
-from pdeopt_fletcher.fem.output.vtk import write_vtk
 from pdeopt_fletcher.fem.statement.validation import UNNAMED
 
 
@@ -32,9 +26,10 @@ class Field:
     kept: np.ndarray | None = None
 
 
-def title_of(function: fem.Function, default: str) -> str:
+def title_of(function: fem.Function | fem.Constant, default: str) -> str:
     """Return the name that the user gave a Function, or else the default."""
-    name = " ".join("".join(letter if letter.isprintable() else " " for letter in function.name).split())
+    given = str(getattr(function, "name", ""))
+    name = " ".join("".join(letter if letter.isprintable() else " " for letter in given).split())
     return default if name in ("", UNNAMED) else name
 
 
@@ -48,27 +43,6 @@ def named_fields(
         for k, (name, function) in enumerate(zip(stems, functions, strict=True))
         if function is not None
     ]
-
-
-def write_field_list(folder: Path, fields: Sequence[Field]) -> list[Panel | Patches]:
-    """Write one .pvd file for each field, and return the panels of a picture on rank 0. Collective.
-
-    Raises:
-        InputError: On all ranks, if a file could not be written in full.
-    """
-    parts = [part for field in fields for part in parts_of(field)]
-    uses = Counter(part.title for part in parts)
-    views: dict[int, View] = {}
-    panels = []
-    for part in parts:
-        nodal = NodalField.of(part.function)
-        write_vtk(folder / f"{part.stem}.pvd", nodal, part.title)
-        if (mesh := nodal.mesh.ufl_domain().ufl_id()) not in views:
-            views[mesh] = View(nodal.mesh)
-        title = f"|{part.title}|" if nodal.shape else part.title
-        title += f" ({part.stem})" if uses[part.title] > 1 else ""
-        panels.append(views[mesh].panel(nodal, title, part.kept))
-    return [panel for panel in panels if panel]
 
 
 def parts_of(field: Field) -> Iterator[Field]:

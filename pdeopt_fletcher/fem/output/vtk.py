@@ -13,13 +13,8 @@ from pdeopt_fletcher.core.parallel import shared_errors
 from pdeopt_fletcher.fem.output.nodal import NodalField
 
 
-def write_vtk(path: Path, field: NodalField, name: str) -> None:
-    """Write a .pvd file with its parts, and raise `InputError` unless all are whole. Collective."""
-    write_vtk_sequence(path, [(0.0, field)], name)
-
-
 def write_vtk_sequence(path: Path, frames: Iterable[tuple[float, NodalField]], name: str) -> None:
-    """Do the same for a field at several times."""
+    """Write a .pvd file with its parts for each time, and raise `InputError` unless all are whole. Collective."""
     file = None
     try:
         for index, (time, field) in enumerate(frames):

@@ -30,10 +30,11 @@ class Plan:
     """The arguments that make the stages. Experiments have no clock, and a steady problem has no Series either.
 
     Attributes:
-        series: The controls that are Series, and then the data.
+        data: The Series that are known.
+        controls: Those that are not.
     """
 
-    series: list[Series] = field(default_factory=list)
+    data: list[Series] = field(default_factory=list)
     steady: bool = False
     has_clock: bool = False
     times: ArrayLike | None = None
@@ -41,6 +42,12 @@ class Plan:
     step: fem.Constant | None = None
     previous: list[fem.Function | None] = field(default_factory=list)
     initial: list[fem.Function | None] = field(default_factory=list)
+    controls: list[Series] = field(default_factory=list)
+
+    @property
+    def series(self) -> list[Series]:
+        """The controls, and then the data."""
+        return self.controls + self.data
 
 
 def own_initial(previous: Earlier, initial: Earlier, controls: Sequence[object] = ()) -> Earlier:
@@ -89,5 +96,7 @@ class Given:
         ]
         lists = (listed(self.residual), listed(self.state), self.controls, self.bcs, self.observations, pairs, limits)
         singles = self.objective.running, self.objective.once, plan.times, plan.time, plan.step
-        entries = (entry for part in (*lists, plan.series, plan.previous, plan.initial) for entry in (*part, None))
+        entries = (
+            entry for part in (*lists, plan.controls, plan.data, plan.previous, plan.initial) for entry in (*part, None)
+        )
         return [*singles, isinstance(self.state, list), *entries]

@@ -3,19 +3,28 @@
 import math
 import numbers
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
+from pdeopt_fletcher.core.arrays import as_floats
 from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.spelling import Editable, is_array, one
 from pdeopt_fletcher.fem.statement.integrals import Scalar
 
 type Side = float | fem.Constant | np.ndarray | None
 
+IN_THE_FORM = "move it into the form, as in Constraint(integral(u * dx) - k, upper=0)"
+
+
+def _is_side(value: object) -> bool:
+    return isinstance(value, numbers.Real | fem.Constant | None) or is_array(value)
+
 
 @dataclass(eq=False)
-class Constraint:
+class Constraint(Editable):
     """lower ≤ form ≤ upper. Equal sides make an equality. Its attributes can be edited between solves.
 
     Attributes:
@@ -37,6 +46,14 @@ class Constraint:
     stage: int | Literal["each"] | None = field(default=None, kw_only=True)
     value: float | np.ndarray | None = field(default=None, init=False)
     multiplier: float | np.ndarray | None = field(default=None, init=False)
+
+    _editable: ClassVar = {
+        "form": one(ufl.Form, ufl.core.expr.Expr),
+        "lower": _is_side,
+        "upper": _is_side,
+        "name": one(str),
+        "stage": lambda value: isinstance(value, numbers.Integral | None) or str(value) == "each",
+    }
 
     def __post_init__(self) -> None:
         name = "a Constraint" if self.name is None else constraint_name(self, 0)
@@ -98,8 +115,10 @@ def summary_rows(constraint: Constraint, index: int, count: int) -> list[dict[st
 
 def _numbers(side: object, missing: float, name: str, several: bool) -> np.ndarray:
     value = missing if side is None else side.value if isinstance(side, fem.Constant) else side
-    is_array = isinstance(value, np.ndarray) or (several and isinstance(value, list | tuple))
-    entries = np.array(value, dtype=object).ravel().tolist() if is_array else [value]
+    if isinstance(value, ufl.Form | ufl.core.expr.Expr):
+        raise InputError(f"a side of {name} must be a real number or a scalar Constant, not UFL: {IN_THE_FORM}")
+    listed = hasattr(value, "__array__") or (several and isinstance(value, list | tuple))
+    entries = as_floats(value, f"a side of {name}").ravel().tolist() if listed else [value]
     if not (entries and all(isinstance(each, numbers.Real) for each in entries) and (several or len(entries) == 1)):
         arrays = ", an array with an entry for each stage" * several
         raise InputError(

@@ -2,7 +2,9 @@
 
 import functools
 import math
+import operator
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -39,7 +41,7 @@ def integral(form: ufl.Form) -> Expression:
     """
     if not isinstance(form, ufl.Form) or form.empty() or terminals(form, ufl.Argument):
         raise InputError("integral takes a scalar UFL form such as u**2 * dx, with no test or trial function")
-    _let_forms_add_integrals()
+    _let_forms_meet_integrals()
     return Integral(form)
 
 
@@ -49,16 +51,28 @@ def has_integrals(value: object) -> bool:
 
 
 @functools.cache
-def _let_forms_add_integrals() -> None:
-    """Give a meaning to a sum that UFL refuses. Its other sums and differences of forms go through this method."""
-    add = ufl.Form.__add__
+def _let_forms_meet_integrals() -> None:
+    """Give a meaning to arithmetic that UFL refuses. Its other sums and differences of forms go through `__add__`."""
+    for name, operation in (("add", operator.add), ("mul", operator.mul), ("truediv", operator.truediv)):
+        _extend(f"__{name}__", operation)
+    _extend("__rmul__", operator.mul)
+    _extend("__rtruediv__", lambda own, other: other / own)
 
-    def add_or_integrate(form: ufl.Form, other: Any) -> Any:
+
+def _extend(name: str, operation: Callable[[Any, Any], Any]) -> None:
+    original = getattr(ufl.Form, name, lambda *_: NotImplemented)
+
+    def method(form: ufl.Form, other: Any) -> Any:
         if not has_integrals(other):
-            return add(form, other)
-        return other if form.empty() else integral(form) + other
+            return original(form, other)
+        if terminals(form, ufl.Argument):
+            raise InputError(
+                "integral(...) combines with scalar forms only. To use its value in the residual, "
+                "make it a state on a real element, with its own equation"
+            )
+        return operation(ufl.zero() if form.empty() else integral(form), other)
 
-    ufl.Form.__add__ = add_or_integrate  # type: ignore[method-assign, assignment]
+    setattr(ufl.Form, name, method)
 
 
 class Outer:
@@ -66,13 +80,14 @@ class Outer:
 
     Attributes:
         integrals: Those in it.
+        constants: The Constants beside them.
         nonlinear: The places of those in which its derivative is not constant.
         quadratic: Whether its second derivatives are constant.
     """
 
     def __init__(self, expression: Expression) -> None:
         self.integrals: list[Integral] = leaves(expression, Integral)
-        self._constants = leaves(expression, fem.Constant)
+        self.constants = leaves(expression, fem.Constant)
         variables = [ufl.variable(leaf) for leaf in self.integrals]
         marked = replace_leaves(expression, dict(zip(self.integrals, variables, strict=True)))
         self._value = expand_derivatives(expression)
@@ -103,7 +118,7 @@ class Outer:
 
     def _evaluate(self, expression: Expression, values: np.ndarray) -> float:
         known: dict[Expression, Any] = dict(zip(self.integrals, values.tolist(), strict=True))
-        known |= {constant: constant.value.tolist() for constant in self._constants}
+        known |= {constant: constant.value.tolist() for constant in self.constants}
         try:
             with warnings.catch_warnings(action="ignore"):  # UFL warns before it raises
                 value = expression.evaluate((), known, (), StackDict())

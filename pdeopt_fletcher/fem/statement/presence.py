@@ -1,14 +1,13 @@
 """Checks that each part of a problem contains what it must, and nothing that it cannot."""
 
-import warnings
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 
 import basix
 import ufl
 from dolfinx import fem
 
 from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.parallel import warn
 from pdeopt_fletcher.fem.statement.constraint import constraint_name
 from pdeopt_fletcher.fem.statement.rewriting import terminals
 from pdeopt_fletcher.fem.statement.statement import Statement
@@ -37,8 +36,7 @@ def check_presence(statement: Statement) -> None:
         _warn_if_repeated(statement, [term.form], f"linear constraint {k}", "make it a Constraint with stage=0")
     _check_objective(statement)
     _warn_of_macro_elements(statement)
-    used = [leaf for form in (*statement.residual, *statement.scalar_forms) for leaf in terminals(form)]
-    schedule.refuse_unlisted([*used, *(bc.g for bc in given.bcs)], given.controls)
+    schedule.refuse_unlisted([leaf for _, leaf in statement.leaves()], given.controls)
 
 
 def _check_stages(statement: Statement) -> None:
@@ -50,7 +48,10 @@ def _check_stages(statement: Statement) -> None:
         raise InputError("previous does not appear in the residual, so no step depends on the one before")
     for k, control in enumerate(given.controls):
         if k not in statement.series and any(shares_values(control, holder) for holder in schedule.holders):
-            raise InputError(f"{statement.control_name(k)} is also previous, time, step or a Series in data")
+            raise InputError(
+                f"{statement.control_name(k)} is also previous, time, step or a Series in data. For an unknown value "
+                "in each stage, give the Series itself as the control; for one in all, take the Series out of data"
+            )
     if any(shares_values(bc.g, each) for bc in given.bcs for each in statement.earlier):
         raise InputError("a Dirichlet condition takes its value from previous: use a term in the residual instead")
 
@@ -64,8 +65,8 @@ def _check_objective(statement: Statement) -> None:
     ignored = not matters and present.isdisjoint(states)
     for index, field in enumerate(statement.fields):
         if field not in present and ((ignored and index == 0) or field.name in names):
-            _warn(
-                statement,
+            warn(
+                statement.comm,
                 f"the objective does not contain the {'state' if index < len(states) else 'control'} '{field.name}'. "
                 "If that Function was created again, as by re-running a notebook cell, write the objective again too",
             )
@@ -76,8 +77,8 @@ def _warn_of_macro_elements(statement: Statement) -> None:
         return
     for index, field in enumerate(statement.fields):
         if field.ufl_element().polyset_type != basix.PolysetType.standard:
-            _warn(
-                statement,
+            warn(
+                statement.comm,
                 f"{statement.field_name(index)} has a macro element, whose derivatives Basix 0.11 can tabulate wrongly "
                 "on these cells: use triangles or tetrahedra, or Lagrange elements on a finer mesh",
             )
@@ -85,16 +86,11 @@ def _warn_of_macro_elements(statement: Statement) -> None:
 
 def _warn_if_repeated(statement: Statement, forms: Sequence[ufl.Form], name: str, remedy: str) -> None:
     if (count := statement.schedule.count) > 1 and not _contain(forms, statement.changing):
-        _warn(
-            statement,
+        warn(
+            statement.comm,
             f"{name} holds nothing that differs between the stages, but is summed over all {count}, so its form "
             f"counts {count} times. To count it once, {remedy}",
         )
-
-
-def _warn(statement: Statement, message: str) -> None:
-    if statement.comm.rank == 0:
-        warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parents[2]),))
 
 
 def _contain(forms: Iterable[ufl.Form], holders: Sequence[fem.Function | fem.Constant]) -> bool:

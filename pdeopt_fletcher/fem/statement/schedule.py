@@ -6,13 +6,16 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from pdeopt_fletcher.core.arrays import as_seconds, time_text
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.parallel import anywhere
+from pdeopt_fletcher.core.parallel import anywhere, require_agreement, shared_errors, warn
 from pdeopt_fletcher.core.stages import labels_of, numbered
 from pdeopt_fletcher.fem.statement.arguments import Plan
 from pdeopt_fletcher.fem.statement.series import Holder, Series, describe, living, values_of
 from pdeopt_fletcher.fem.statement.validation import sort_conditions, state_name
 from pdeopt_fletcher.private import shares_values
+
+_EVEN = 1e-3  # of a step: even times that were rounded for a file differ by less
 
 
 class Schedule:
@@ -26,11 +29,15 @@ class Schedule:
     """
 
     def __init__(self, plan: Plan, states: Sequence[fem.Function], bcs: Sequence[fem.DirichletBC]) -> None:
-        self.plan, self.states, self._comm = plan, states, states[0].function_space.mesh.comm
+        self.plan, self.states, self.comm = plan, states, states[0].function_space.mesh.comm
+        self.bcs, self.series = bcs, plan.series
+        with shared_errors(self.comm):
+            self.times = _read_times(plan.times) if plan.has_clock else None
+            self.count = 1 if plan.steady else self._count()
+        spans = None if self.times is None else self.times - self.times[0]
+        shared = {"the number of bcs": len(bcs), "the number of Series": len(self.series), "times": spans}
+        require_agreement(self.comm, shared | {"the number of stages": self.count})
         self.conditions = sort_conditions(bcs, states)
-        self.series: list[Series] = plan.series
-        self.times = _read_times(plan.times) if plan.has_clock else None
-        self.count = 1 if plan.steady else self._count()
         self.lengths = np.ones(self.count) if self.times is None else _lengths(self.times)
         self.shares = self.lengths / self.lengths.sum()
         self.previous, self.initial = self._read_previous() if plan.has_clock else ({}, {})
@@ -81,13 +88,26 @@ class Schedule:
         for role, (constant, _) in clock.items():
             if constant is not None and not (isinstance(constant, fem.Constant) and constant.value.size == 1):
                 raise InputError(f"{role} must be the scalar dolfinx.fem.Constant that stands for it in the forms")
-        return [pair for pair in clock.values() if pair[0] is not None]
+        given = [pair for pair in clock.values() if pair[0] is not None]
+        if not given and np.ptp(self.lengths) > _EVEN * self.lengths.max():
+            warn(
+                self.comm,
+                f"times has steps from {self.lengths.min():.6g} to {self.lengths.max():.6g} long, but with neither "
+                "step= nor time= the forms cannot follow them: write the length as a Constant, and give that as step=",
+            )
+        if np.asarray(self.plan.times).dtype.str.endswith(("[m]", "[h]", "[D]", "[W]")):
+            warn(self.comm, "dates and durations in times count in seconds: for another unit, give plain numbers")
+        return given
 
     @property
     def holders(self) -> list[Holder]:
         """All that `load` writes."""
         of_series = [holder for each in self.series for holder in each.holders]
         return [*self.states, *self.previous.values(), *of_series, *(constant for constant, _ in self._clock)]
+
+    def dirichlet_values(self) -> list[tuple[str, object]]:
+        """Return the name and the value of each condition."""
+        return [(f"Dirichlet condition {k}", bc.g) for k, bc in enumerate(self.bcs)]
 
     def first_trajectory(self) -> list[list[fem.Function]]:
         """Return new Functions for the states of every stage, with the initial values or else the present ones."""
@@ -101,7 +121,8 @@ class Schedule:
         """Name a stage for a message."""
         if self.times is None:
             return f"experiment {stage}"
-        return f"step {stage} (from t = {self.times[stage]:.6g} to {self.times[stage + 1]:.6g})"
+        start, end = (time_text(time, self.times) for time in self.times[stage : stage + 2])
+        return f"step {stage} (from t = {start} to {end})"
 
     def refuse_unlisted(self, used: Sequence[object], fixed: Sequence[Holder]) -> None:
         """Check that every Series of something in use is listed, unless that has another role."""
@@ -114,8 +135,8 @@ class Schedule:
             for holder in each.holders
             if not any(holder is other for other in known) and any(shares_values(leaf, holder) for leaf in used)
         )
-        if anywhere(self._comm, bool(missing)):
-            name = next(names[0] for names in self._comm.allgather(missing) if names)
+        if anywhere(self.comm, bool(missing)):
+            name = next(names[0] for names in self.comm.allgather(missing) if names)
             raise InputError(f"{name} is used by the problem but not listed: add it to data, or to the controls")
 
     def read(self, fixed: Sequence[np.ndarray]) -> None:
@@ -129,7 +150,7 @@ class Schedule:
                 for entry in each:
                     entry.x.scatter_forward()
             rows = [values_of(entry) for entry in each]
-            labels = labels_of(self._comm, rows)
+            labels = labels_of(self.comm, rows)
             for holder, lag in zip(each.holders, (0, 1), strict=False):
                 order = np.maximum(np.arange(self.count) - lag, 0)
                 self._tables.append((values_of(holder), [rows[n] for n in order]))
@@ -143,7 +164,7 @@ class Schedule:
                 state.x.scatter_forward()
                 values[stage] = state.x.array[dofs]
         for k, (state, values) in enumerate(zip(self.states, self._values, strict=True)):
-            labels = labels_of(self._comm, values)
+            labels = labels_of(self.comm, values)
             self._labels.append((state, labels))
             if k in self.previous:
                 self.initial[k].x.scatter_forward()
@@ -178,15 +199,14 @@ class Schedule:
 
 def _read_times(given: ArrayLike | None) -> np.ndarray:
     try:
-        times = np.array(given, dtype=float)
-    except (TypeError, ValueError):
+        times = as_seconds(given, "times").copy()
+    except InputError:
         times = np.empty(0)
     if times.ndim != 1 or times.size < 2 or not np.isfinite(times).all():
         raise InputError("times must list two or more finite numbers, the first of which is the initial time")
     for k in np.flatnonzero(np.diff(times) <= 0)[:1]:
-        raise InputError(
-            f"times must increase, but times[{k + 1}] = {times[k + 1]:g} follows times[{k}] = {times[k]:g}"
-        )
+        first, second = (time_text(time, times) for time in times[k : k + 2])
+        raise InputError(f"times must increase, but times[{k + 1}] = {second} follows times[{k}] = {first}")
     return times
 
 

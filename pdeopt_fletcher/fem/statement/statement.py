@@ -1,6 +1,5 @@
 """What the user stated: checked, classified, and rewritten as the forms of one stage in whole Functions."""
 
-import hashlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import basix.ufl
@@ -8,10 +7,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from mpi4py import MPI
 
+from pdeopt_fletcher.core.arrays import digest_of
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.model import Limits
-from pdeopt_fletcher.core.parallel import anywhere, shared_errors
+from pdeopt_fletcher.core.model import HUGE, Limits, without_huge
+from pdeopt_fletcher.core.parallel import anywhere, require_agreement, shared_errors
 from pdeopt_fletcher.fem.assembly.dofs import real_values
 from pdeopt_fletcher.fem.assembly.ties import find_ties
 from pdeopt_fletcher.fem.observations import PointObservations
@@ -22,8 +23,9 @@ from pdeopt_fletcher.fem.statement.functionals import Functional, Functionals, T
 from pdeopt_fletcher.fem.statement.integrals import Integral, Outer, Scalar, has_integrals
 from pdeopt_fletcher.fem.statement.kinds import Kind, Kinds
 from pdeopt_fletcher.fem.statement.residual import read_residual
-from pdeopt_fletcher.fem.statement.rewriting import Expression, leaves, replace_leaves, rewrite, substitute
+from pdeopt_fletcher.fem.statement.rewriting import Expression, leaves, replace_leaves, rewrite, substitute, terminals
 from pdeopt_fletcher.fem.statement.schedule import Schedule
+from pdeopt_fletcher.fem.statement.tags import check_tags
 
 
 class Statement:
@@ -53,9 +55,9 @@ class Statement:
         validation.check_controls(given.controls, self.states)
         self.mesh: Mesh = self.states[0].function_space.mesh
         self.comm = self.mesh.comm
-        _check_lists(given)
+        _check_lists(self.comm, given)
         schedule = self.schedule = Schedule(given.plan, self.states, given.bcs)
-        self.series = {k: each for k, z in enumerate(given.controls) for each in schedule.series if each.f is z}
+        self.series = {k: each for k, z in enumerate(given.controls) for each in given.plan.controls if each.f is z}
         lagged = {k: holder for k, each in self.series.items() for holder in each.holders[1:]}
         self.earlier = [*schedule.previous.values(), *lagged.values()]
         constants = [z for z in (*given.controls, *self.earlier) if isinstance(z, fem.Constant)]
@@ -72,13 +74,17 @@ class Statement:
         self.running, self.once = self._read_objective()
         self.limits = [self._read_constraint(each, k) for k, each in enumerate(given.constraints)]
         self.linear_constraints = [self._read_linear(entry) for entry in given.linear_constraints]
-        self._objects, self._digest = given.objects(), self._digest_arrays()
+        self._objects, self._digest = given.objects(), digest_of(self._editable_arrays())
 
     def stands_for(self, given: Given) -> bool:
         """Tell whether nothing has changed but the values of Functions and Constants. Collective."""
+        return not anywhere(self.comm, not self.stands_here_for(given))
+
+    def stands_here_for(self, given: Given) -> bool:
+        """Tell the same of this rank alone."""
         objects = given.objects()
         same = len(objects) == len(self._objects) and all(a is b for a, b in zip(objects, self._objects, strict=True))
-        return not anywhere(self.comm, not same or self._digest_arrays() != self._digest)
+        return same and digest_of(self._editable_arrays()) == self._digest
 
     @property
     def plain_terms(self) -> list[Term]:
@@ -130,16 +136,23 @@ class Statement:
         return field in self.fields_in(term.form for term in self.functionals.terms_of(*self.functionals.limits))
 
     def read_limits(self) -> Limits:
-        """Return the constraints with their names and sides as they stand, and then the linear constraints."""
+        """Return the constraints with their sides as they stand, and then the linear constraints. Collective."""
         rows = [np.empty((0, 2))]
         for k, (constraint, limits) in enumerate(zip(self.given.constraints, self.limits, strict=True)):
             name = constraint_name(constraint, k)
-            rows.append(sides(constraint, name, len(limits)))
+            with shared_errors(self.comm):
+                rows.append(sides(constraint, name, len(limits)))
             for stage, limit in enumerate(limits):
                 limit.name = f"{name} in {self.schedule.name(stage)}" if len(limits) > 1 else name
         names = [limit.name for limit in self.functionals.limits]
         names += [f"linear constraint {k}" for k in range(len(self.linear_constraints))]
-        lower, upper = np.vstack([*rows, *(np.full(2, value) for _, value in self.linear_constraints)]).T.copy()
+        table = np.vstack([*rows, *(np.full(2, value) for _, value in self.linear_constraints)])
+        for side, values in zip(("lower", "upper"), table.T, strict=True):
+            named = zip(names, values, strict=True)
+            require_agreement(self.comm, {f"the {side} side of {name}": value for name, value in named})
+        lower, upper = self.comm.bcast(table).T.copy()  # or round-off could lead the ranks different ways
+        lower, upper = without_huge(lower, -np.inf), without_huge(upper, np.inf)
+        upper[np.isinf(lower) & np.isinf(upper)] = HUGE  # the solver needs a side for each
         return Limits(names, lower, upper, self.functionals.has_affine_limits)
 
     def by_constraint(self, values: np.ndarray) -> Iterator[tuple[Constraint, float | np.ndarray]]:
@@ -147,6 +160,19 @@ class Statement:
         parts = np.split(values, np.cumsum([len(limits) for limits in self.limits], dtype=int))
         for constraint, part in zip(self.given.constraints, parts, strict=False):
             yield constraint, part.copy() if constraint.stage == "each" else float(part[0])
+
+    def leaves(self) -> Iterator[tuple[str, object]]:
+        """Yield the Functions and Constants in the forms and the conditions, each with words for its place."""
+        forms = [("the residual", form) for form in self.residual]
+        forms += [("the objective", term.form) for term in self.plain_terms]
+        forms += [("a linear constraint", term.form) for term, _ in self.linear_constraints]
+        named = [("the objective", self.functionals.objective)]
+        named += [(constraint_name(each, k), self.limits[k][0]) for k, each in enumerate(self.given.constraints)]
+        for name, functional in named:
+            forms += [(name, term.form) for term in self.functionals.terms_of(functional)]
+            yield from ((name, constant) for constant in functional.outer.constants)
+        yield from leaves_of(forms)
+        yield from self.schedule.dirichlet_values()
 
     def read_constants(self) -> None:
         """Copy the unknown Constants into their stand-ins."""
@@ -216,23 +242,12 @@ class Statement:
             raise InputError(f"{name} must be affine in the controls, and cannot contain the state")
         return term, float(entry[1])
 
-    def _digest_arrays(self) -> bytes:
-        digest = hashlib.sha256()
-        for entry in self._editable_arrays():
-            try:
-                array = np.asarray(entry, dtype=float, order="C")
-            except (TypeError, ValueError):
-                return b""  # whoever reads the array says what is wrong with it
-            digest.update(repr(array.shape).encode())
-            digest.update(array)
-        return digest.digest()
-
     def _editable_arrays(self) -> Iterator[object]:
         """Yield what the discretisation copies or digests, and the user can edit in place."""
         yield self.mesh.geometry.x
         yield self.given.plan.times if self.given.plan.has_clock else 0
         for sensors in self.observations:
-            yield from (sensors.points, sensors.values, sensors.weights, sensors.component)
+            yield from (sensors.points, sensors.values, sensors.weights, sensors.component, sensors.times)
         forms = [*self.residual, *self.scalar_forms]
         sources = {id(term.subdomain_data()): term.subdomain_data() for form in forms for term in form.integrals()}
         for tags in sources.values():
@@ -242,13 +257,20 @@ class Statement:
                 yield from (tags.indices, tags.values)
 
 
-def _check_lists(given: Given) -> None:
+def _check_lists(comm: MPI.Intracomm, given: Given) -> None:
+    lists = "controls", "observations", "constraints", "linear_constraints"
+    require_agreement(comm, {f"the number of {name}": len(getattr(given, name)) for name in lists})
     if not all(isinstance(entry, PointObservations) for entry in given.observations):
         raise InputError("observations must be PointObservations(points, values), or a list of them")
     if not all(isinstance(entry, Constraint) for entry in given.constraints):
         raise InputError("constraints must be a list of Constraint(form, lower=..., upper=...)")
     if len(set(given.constraints)) < len(given.constraints):
         raise InputError("a Constraint is given twice")
+
+
+def leaves_of(forms: Iterable[tuple[str, ufl.Form]]) -> Iterator[tuple[str, object]]:
+    """Yield the Functions and Constants of some named forms with those names, in the same order on all ranks."""
+    return ((name, leaf) for name, form in forms for leaf in (*form.coefficients(), *form.constants()))
 
 
 def read_form(
@@ -262,7 +284,9 @@ def read_form(
     """Check a form with no trial function, and rewrite it in whole Functions. Collective."""
     mesh = fields[0].function_space.mesh
     validation.check_data(form, mesh, name)
-    validation.check_tags(mesh.comm, form, name)
+    check_tags(mesh, form, name)
+    numbers = sorted({float(leaf) for leaf in terminals(form, ufl.classes.RealValue)})
+    require_agreement(mesh.comm, {f"each number in {name}": numbers})
     with shared_errors(mesh.comm, f"cannot read {name}"):
         return rewrite(form, fields, stand_ins, first_rules=first_rules)
 

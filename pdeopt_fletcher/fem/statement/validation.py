@@ -6,18 +6,22 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
-from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere
 from pdeopt_fletcher.fem.statement.integrals import Integral
 from pdeopt_fletcher.fem.statement.rewriting import terminals
-from pdeopt_fletcher.private import contains, is_real_condition, shares_values
+from pdeopt_fletcher.private import contains, is_real_condition, plain_elements, shares_values
 
 UNNAMED = "f"  # DOLFINx's name for a Function that was given none
+_VALUE_ADVICE = (
+    "DOLFINx copies a Dirichlet value dof by dof, so make it a Function g in the state's space V, and use "
+    "dirichletbc(g, dofs). For a subspace V.sub(i), make g in Z = V.sub(i).collapse()[0], locate the dofs in the pair "
+    "(V.sub(i), Z), and use dirichletbc(g, dofs, V.sub(i)). For a control in a coarser space, impose the value by "
+    "Nitsche's terms in the residual"
+)
 
 
 def require_real_scalars() -> None:
@@ -144,10 +148,9 @@ def sort_conditions(bcs: Sequence[object], states: Sequence[fem.Function]) -> li
         name, dofs = f"Dirichlet condition {index}", bc.dof_indices()[0]
         owners = [k for k, state in enumerate(states) if contains(state.function_space, bc.function_space)]
         if not owners:
-            raise InputError(
-                f"{name} is not on the state's space or one of its subspaces. For a value from another space Z, "
-                "locate the dofs in the pair (V, Z), and pass V to dirichletbc"
-            )
+            raise InputError(f"{name} is not on the state's space or one of its subspaces. {_VALUE_ADVICE}")
+        if not _has_matching_value(bc):
+            raise InputError(f"the value of {name} has another element than the dofs that it fixes. {_VALUE_ADVICE}")
         if len(owners) > 1:
             raise InputError(f"{name} is on a space that several states share: give each its own, with V.clone()")
         state = states[owners[0]]
@@ -167,6 +170,23 @@ def sort_conditions(bcs: Sequence[object], states: Sequence[fem.Function]) -> li
     return conditions
 
 
+def _has_matching_value(bc: fem.DirichletBC) -> bool:
+    """Tell whether a dof of a cell has the same meaning in the value as in the state, as DOLFINx takes for granted."""
+    space = getattr(bc.g, "function_space", None)
+    if space is None or space.dofmap.index_map.size_global == 1:  # a Constant, or a real element
+        return True
+
+    def matches(fixed: fem.FiniteElement, value: fem.FiniteElement) -> bool:
+        if not (fixed.interpolation_ident or value.interpolation_ident):
+            return fixed == value
+        points, given = fixed.interpolation_points, value.interpolation_points
+        nodal = fixed.interpolation_ident and value.interpolation_ident
+        return nodal and np.array_equal(points, given[: len(points)])
+
+    values = plain_elements(space)
+    return all(any(matches(fixed, value) for value in values) for fixed in plain_elements(bc.function_space))
+
+
 def _moves_values(bc: fem.DirichletBC, state: fem.Function) -> bool:
     """Tell whether a condition whose value is the state does more than keep some dofs as they are."""
     values, labels = state.x.array.copy(), np.arange(state.x.array.size, dtype=float)
@@ -175,33 +195,6 @@ def _moves_values(bc: fem.DirichletBC, state: fem.Function) -> bool:
     moved = not np.array_equal(labels, state.x.array)
     state.x.array[:] = values
     return moved
-
-
-def check_tags(comm: MPI.Intracomm, form: ufl.Form, name: str) -> None:
-    """Check that every tag a form integrates over marks something, on some rank. Collective."""
-    for kind in dict.fromkeys(term.integral_type() for term in form.integrals()):
-        terms = form.integrals_by_type(kind)
-        ids = {tag for term in terms for tag in np.atleast_1d(term.subdomain_id()).tolist()}
-        wanted = sorted(tag for tag in ids if not isinstance(tag, str))
-        if not wanted:
-            continue
-        what = kind.replace("_", " ")
-        sources = list(
-            {id(t.subdomain_data()): t.subdomain_data() for t in terms if t.subdomain_data() is not None}.values()
-        )
-        if not sources:
-            raise InputError(f"{name} integrates over {what} tag {wanted[0]}, but its measure has no subdomain_data")
-        if len(sources) > 1:
-            raise InputError(f"the {what} integrals of {name} must all use the same subdomain_data")
-        (tags,) = sources
-        known = {tag for tag, _ in tags} if isinstance(tags, list) else set(np.unique(tags.values).tolist())
-        candidates = sorted(set().union(*comm.allgather(known)))
-        domains = get_integration_domains(getattr(fem.IntegralType, kind), tags, candidates)
-        existing = sorted(set().union(*comm.allgather({tag for tag, entities in domains if len(entities)})))
-        for tag in wanted:
-            if tag not in existing:
-                listed = ", ".join(map(str, existing)) or "none"
-                raise InputError(f"{name} integrates over {what} tag {tag}, which is empty; existing tags: {listed}")
 
 
 def kind_of(value: object) -> str:

@@ -5,12 +5,12 @@ The matrices suggest the first mode. After that, the products that CG needs for 
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from pdeopt_fletcher.core.errors import EvaluationError
+from pdeopt_fletcher.core.parallel import warn
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.feedback.loop import Mode
 from pdeopt_fletcher.linalg.feedback.softness import softness
@@ -106,11 +106,11 @@ class FeedbackUpdate:
             return False
         if loop.closed and (soft or modes[0] is Mode.OPEN):
             self.state.settled = True
-            if (singular or not soft) and self._choice != "needed" and point.penalty.problem.comm.rank == 0:
-                warnings.warn(
+            if (singular or not soft) and self._choice != "needed":
+                warn(
+                    point.penalty.problem.comm,
                     f"{JACOBIAN} is singular at the start. The control makes up for that, "
                     "but check that no boundary condition is missing",
-                    stacklevel=2,
                 )
         solved = self.solve_pde(point)
         wanted = self._choice != "off" and (not solved or (self._choice == "on" and not open_first))

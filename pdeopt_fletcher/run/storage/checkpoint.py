@@ -38,6 +38,7 @@ _MAGIC = b"PDEOPTCK"
 _PREAMBLE = struct.Struct("<8sQQQ")
 _RECORD = np.dtype([("key", "<i8"), ("value", "<f8")])
 _CHUNK = 1 << 18  # records read at a time
+_BOUND_RULES = 2  # under the first, a huge bound counted, and a node took the bound of any one of its cells
 
 
 class Checkpoints:
@@ -61,6 +62,7 @@ class Checkpoints:
             "checksum": sum(checksum for _, checksum in parts) % 2**64,
             "sizes": self._fingerprint.sizes,
             "ranks": comm.size,
+            "bounds": _BOUND_RULES,
             "fingerprint": fingerprint,
             "state": state,
         }
@@ -100,23 +102,31 @@ class Checkpoints:
             return problem.restore(lambda: ((chunk["key"], chunk["value"]) for chunk in _chunks(path, start, length)))
 
         x = section(self._problem)
-        cause = self._mismatch(self._fingerprint, x, header)
+        with_bounds = "bounds" in header or not self._problem.corrects_bounds()
+        cause = self._mismatch(self._fingerprint, x, header, with_bounds)
         # Only the first release left out the rank count. Its quadrature and its unknowns have since been corrected.
         if cause and "ranks" not in header and (earlier := self._problem.as_first_released()):
             with Workspace(self._comm) as workspace:
                 structure = earlier.structure()
                 define_layouts(workspace, structure)
-                cause = self._mismatch(Fingerprint(workspace, earlier, structure), section(earlier), header)
+                cause = self._mismatch(
+                    Fingerprint(workspace, earlier, structure), section(earlier), header, with_bounds
+                )
         if cause:
             raise InputError(f"{context}: it belongs to another problem, {cause}")
+        if not with_bounds:  # the method's slacks and multipliers may belong to other sides
+            return x, header["state"] | {"configuration": None}, []
         return x, header["state"], [section(self._problem, k + 1) for k in range(extras)]
 
-    def _mismatch(self, fingerprint: Fingerprint, x: np.ndarray, header: dict[str, Any]) -> str | None:
+    def _mismatch(
+        self, fingerprint: Fingerprint, x: np.ndarray, header: dict[str, Any], with_bounds: bool
+    ) -> str | None:
         """Say how the problem of a checkpoint differs from that of a fingerprint, if it does."""
         if header["sizes"] != fingerprint.sizes:
             sizes = (*header["sizes"], *self._fingerprint.sizes)
             return "with {} variables and {} constraints; this one has {} and {}".format(*sizes)
-        if not anywhere(self._comm, np.isnan(x).any()) and fingerprint.matches(x, header["fingerprint"]):
+        whole = not anywhere(self._comm, np.isnan(x).any())
+        if whole and fingerprint.matches(x, header["fingerprint"], with_bounds=with_bounds):
             return None
         cause = "of this size but with other forms, data or bounds"
         if (ranks := header.get("ranks", self._comm.size)) != self._comm.size:

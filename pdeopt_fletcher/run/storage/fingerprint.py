@@ -44,10 +44,12 @@ class Fingerprint:
                 numbers += np.concatenate([limits.lower, limits.upper, problem.limits_at(point)]).tolist()
         return numbers
 
-    def matches(self, x: np.ndarray, saved: list[float]) -> bool:
-        """Tell whether saved numbers are those of an iterate."""
+    def matches(self, x: np.ndarray, saved: list[float], *, with_bounds: bool = True) -> bool:
+        """Tell whether saved numbers are those of an iterate. Without the bounds, f and c alone are compared."""
         numbers = self.at(x)
         slack = np.zeros(len(numbers))
+        if not with_bounds:
+            return all(map(_agree, numbers[:2], saved, slack))
         if limits := self._structure.limits:
             slack[-len(limits.names) :] = self._noise_in_limits(x, np.array(numbers[-len(limits.names) :]))
         return len(numbers) == len(saved) and all(map(_agree, numbers, saved, slack))

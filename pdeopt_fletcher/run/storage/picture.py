@@ -1,7 +1,8 @@
 """One picture of a solve: its fields and its convergence."""
 
+import io
 import math
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,24 +13,31 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from pdeopt_fletcher.core.panel import Panel, Patches
-from pdeopt_fletcher.run.result import Result
 
 
-def draw(path: Path, panels: list[Panel | Patches], result: Result) -> None:
-    """Write the picture as a PNG."""
+class ShownFigure(Figure):
+    """A Figure that a notebook shows even if pyplot has never been imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=100)
+        return image.getvalue()
+
+
+def draw(panels: list[Panel | Patches], history: Sequence[Any], title: str) -> Figure:
+    """Return the picture of some fields, and of the `Iteration`s of a solve."""
     count = len(panels) + 1
-    columns = 2 if count <= 4 else 3
+    columns = min(count, 2) if count <= 4 else 3
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(4.8 * columns, 3.7 * rows), layout="constrained")
+    figure = ShownFigure(figsize=(4.8 * columns, 3.7 * rows), layout="constrained")
     for place, panel in enumerate(panels, start=1):
         if isinstance(panel, Patches):
             projection = "3d" if len(panel.axes) == 3 else None
             _draw_patches(figure, figure.add_subplot(rows, columns, place, projection=projection), panel)
         else:
             _draw_field(figure, figure.add_subplot(rows, columns, place), panel)
-    _draw_convergence(figure.add_subplot(rows, columns, count), result)
-    figure.suptitle(f"{result.status.value}: objective {result.objective:.8g}, iterations {result.iterations}")
-    figure.savefig(path, dpi=100)
+    _draw_convergence(figure.add_subplot(rows, columns, count), history)
+    figure.suptitle(title)
+    return figure
 
 
 def _set_title(axes: Axes, title: str) -> None:
@@ -103,11 +111,11 @@ def _draw_field(figure: Figure, axes: Axes, panel: Panel) -> None:
     figure.colorbar(shown, ax=axes, location="bottom" if wide else "right", shrink=0.9)
 
 
-def _draw_convergence(axes: Axes, result: Result) -> None:
-    iterations = [row.iteration for row in result.history]
+def _draw_convergence(axes: Axes, history: Sequence[Any]) -> None:
+    iterations = [row.iteration for row in history]
     marker = "o" if len(iterations) < 60 else None
     for name in ("optimality", "infeasibility"):
-        values = np.maximum([getattr(row, name) for row in result.history], 1e-17)
+        values = np.maximum([getattr(row, name) for row in history], 1e-17)
         axes.semilogy(iterations, values, marker=marker, markersize=4, label=name)
     axes.set(title="convergence", xlabel="iteration")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

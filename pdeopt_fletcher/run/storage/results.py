@@ -1,5 +1,6 @@
 """The JSON summary, the CSV history and the output folder."""
 
+import itertools
 import json
 import math
 import platform
@@ -18,12 +19,12 @@ from petsc4py import PETSc
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import describe, shared_errors
 from pdeopt_fletcher.run.protocol import UserProblem
-from pdeopt_fletcher.run.result import Result
+from pdeopt_fletcher.run.result import Result, picture_of
 from pdeopt_fletcher.run.storage.files import write_csv, write_text
 from pdeopt_fletcher.run.storage.locks import locked
 from pdeopt_fletcher.version import __version__
 
-FORMAT_VERSION = 1  # of the summary, and of the history beside it
+FORMAT_VERSION = 1  # of the summary, and of the CSV files beside it
 SUMMARY = "summary.json"
 _STAGING, _READY, _LOCK = ".staging", ".ready", ".lock"
 
@@ -38,6 +39,7 @@ def summary(problem: UserProblem, result: Result, label: dict[str, object] | Non
         "message": result.message,
         **{name: getattr(result, name) for name in (*names, "sigma", "seconds")},
         "constraint_values": problem.constraint_values(),
+        "controls": problem.control_values(),
         "counts": asdict(result.counts),
         "problem": label or {},
         "options": result.options,
@@ -90,7 +92,8 @@ def write_folder(problem: UserProblem, folder: Path, result: Result, label: dict
             if comm.rank == 0:
                 shutil.rmtree(staging, ignore_errors=True)
                 staging.mkdir()
-        panels = problem.write_fields(staging)
+        problem.write_fields(staging)
+        panels = problem.sketch()()
         with shared_errors(comm):
             if comm.rank == 0:
                 _write_reports(staging, panels, result, summary(problem, result, label))
@@ -105,12 +108,24 @@ def write_folder(problem: UserProblem, folder: Path, result: Result, label: dict
 
 
 def _write_reports(staging: Path, panels: list[Any], result: Result, document: dict[str, Any]) -> None:
-    from pdeopt_fletcher.run.storage.picture import draw  # matplotlib takes long to import
-
-    draw(staging / "solution.png", panels, result)
+    picture_of(result, panels).savefig(staging / "solution.png", dpi=100)
+    if document["controls"]:
+        write_csv(staging / "controls.csv", _control_rows(document["controls"]))
     write_csv(staging / "history.csv", [vars(row) for row in result.history])
     files = sorted(path.name for path in staging.iterdir())
     write_text(staging / SUMMARY, to_json(document | {"files": files}))
+
+
+def _control_rows(controls: list[dict[str, Any]]) -> list[dict[str, object]]:
+    """Return a column for each number, and a row for each stage if some control is a Series."""
+    series = next((each for each in controls if "stages" in each), {})
+    rows: list[dict[str, object]] = [{"stage": n} for n in range(series["stages"])] if series else [{}]
+    for row, time in zip(rows, series.get("times", []), strict=False):
+        row["time"] = time
+    for control, (n, row) in itertools.product(controls, enumerate(rows)):
+        for index, number in np.ndenumerate(control["value"][n] if "stages" in control else control["value"]):
+            row[control["name"] + "".join(f"[{k}]" for k in index)] = float(number)
+    return rows
 
 
 def _publish(folder: Path) -> None:

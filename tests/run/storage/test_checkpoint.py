@@ -183,3 +183,19 @@ def test_a_limit_that_cancels_to_round_off_still_matches(shared_path):
             if degree == 2:
                 checkpoints.write(path, x, {})
             np.testing.assert_array_equal(checkpoints.read(path)[0], x.array_r)
+
+
+def test_a_released_checkpoint_opens_where_the_bounds_have_been_corrected(shared_path):
+    def problem(alpha=1e-4, low=0.2):
+        p = square(4)
+        p.alpha.value, cap = alpha, fem.Function(fem.functionspace(p.mesh, ("DG", 0)))
+        cap.interpolate(lambda x: np.where(x[0] < 0.5, low, 0.4))
+        return assemble_problem(p, state_bounds=(None, cap), bounds=(-1e300, 1e300))
+
+    path = ROOT / "tests/run/storage/format_2_bounds.bin"
+    resumed, fresh = solve(problem(), resume=path), solve(problem(), checkpoint=shared_path / "new")
+    assert resumed.success and resumed.objective == pytest.approx(fresh.objective, rel=1e-6)
+    assert resumed.history[1].objective != pytest.approx(fresh.history[1].objective)
+    for other, source in ((problem(alpha=1e-3), path), (problem(low=0.1), shared_path / "new")):
+        with pytest.raises(InputError, match="another problem"):
+            solve(other, resume=source)

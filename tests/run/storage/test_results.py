@@ -4,10 +4,14 @@ from xml.etree import ElementTree
 
 import matplotlib.image
 import numpy as np
+import pandas as pd
 import pytest
-from support import WORLD, built_in, extremes
+import ufl
+from dolfinx import fem
+from staged import linear, rod
+from support import WORLD, assemble_problem, built_in, extremes
 
-from pdeopt_fletcher import InputError, solve
+from pdeopt_fletcher import InputError, Series, solve
 from pdeopt_fletcher.run.storage import picture, results
 
 pytestmark = pytest.mark.ranks
@@ -88,3 +92,27 @@ def test_a_replacement_that_was_cut_short_is_finished(shared_path):
     with results.claim_folder(WORLD, shared_path):
         pass
     assert contents(shared_path) == before
+
+
+@pytest.mark.parametrize("in_time", [True, False])
+def test_constants_among_the_controls_are_in_the_summary_and_a_table(shared_path, in_time):
+    p = rod(steps=3)
+    shape, rate = fem.Constant(p.mesh, [0.0, 0.0]), fem.Constant(p.mesh, 0.0)
+    rate.name, rates = "rate", Series(rate, 3)
+    forms = {"residual": (p.u - p.old - rate * p.x**2 - shape[0] - shape[1] * p.x - p.z) * p.v * ufl.dx}
+    forms["objective"] = ((p.u - p.target) ** 2 + p.z**2 + rate**2) * ufl.dx
+    if in_time:
+        problem = linear(p, **forms, control=[p.z, shape, rates])
+    else:
+        problem = assemble_problem(p, **forms, control=[p.z, shape, rate])
+    assert solve(problem, output=shared_path).success
+    summary = json.loads((shared_path / "summary.json").read_text())
+    values = [float(each.value) for each in rates] if in_time else float(rate.value)
+    assert [(each["name"], each["value"]) for each in summary["controls"]] == [
+        ("control1", shape.value.tolist()),
+        ("rate", values),
+    ]
+    columns = {"stage": [0, 1, 2], "time": p.times[1:]} if in_time else {}
+    columns |= {"control1[0]": shape.value[0], "control1[1]": shape.value[1], "rate": np.ravel(values)}
+    table = pd.read_csv(shared_path / "controls.csv")
+    assert table.equals(pd.DataFrame(columns)) and table["rate"].abs().min() > 0 and "controls.csv" in summary["files"]

@@ -1,0 +1,50 @@
+"""What a solve has read of a problem, and the PETSc objects that depend on it."""
+
+import functools
+from contextlib import ExitStack
+from typing import Any, Self
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from pdeopt_fletcher.core.workspace import Workspace, petsc_options
+from pdeopt_fletcher.run.options import Options
+from pdeopt_fletcher.run.parts import needs_of
+from pdeopt_fletcher.run.protocol import UserProblem
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class Session:
+    """A block in which a problem can be worked on. Its methods are collective.
+
+    Attributes:
+        options: With the defaults filled in.
+    """
+
+    def __init__(self, problem: UserProblem, options: Options) -> None:
+        self.problem, self.options, self._stack = problem, options, ExitStack()
+
+    def read(self) -> None:
+        """Take the problem as it now stands, and free all that was made from it before."""
+        self._stack.close()
+        with ExitStack() as stack:
+            # BLAS threads only get in each other's way on vectors of this size, and in that of other ranks.
+            stack.enter_context(_thread_pools().limit(limits=1))
+            stack.enter_context(np.errstate(all="ignore"))  # overflow at a trial point is an ordinary event
+            stack.enter_context(petsc_options(self.options.petsc_options or {}, override=True))
+            self.workspace = stack.enter_context(Workspace(self.problem.comm))
+            self.structure = self.problem.structure()
+            self.options = self.options.completed(has_state=self.structure.state is not None)
+            self.problem.prepare(needs_of(self.options))
+            self._stack = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        self.read()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._stack.__exit__(*error)
