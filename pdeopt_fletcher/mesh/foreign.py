@@ -1,4 +1,4 @@
-"""The formats that meshio reads: DOLFIN XML, Exodus, VTK, Abaqus, Medit and the like."""
+"""The formats that meshio reads: DOLFIN XML, Exodus, legacy VTK, Medit and the like."""
 
 import pickle
 import re
@@ -12,7 +12,10 @@ import numpy as np
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.mesh import shapes
-from pdeopt_fletcher.mesh.source import Block, Group, Source, decode, normal_name, rows_by_value, tag_values
+from pdeopt_fletcher.mesh.cell_data import with_cell_data
+from pdeopt_fletcher.mesh.contents import Neighbours, plain_text
+from pdeopt_fletcher.mesh.omissions import refuse_constructs, refuse_losses
+from pdeopt_fletcher.mesh.source import Block, Group, Source, normal_name
 
 _SUFFIXES = {
     "abaqus": ".inp",
@@ -39,7 +42,6 @@ _SUFFIXES = {
 }
 _MARKS = {
     "dolfin-xml": rb"(?s)(?=<).*<dolfin\b",
-    "vtu": rb"(?s)(?=<).*<VTKFile[^>]*type=.UnstructuredGrid",
     "vtk": rb"# vtk DataFile",
     "exodus": rb"CDF[\x01\x02\x05]",
 }
@@ -58,8 +60,8 @@ _SHAPES = {
 }
 # Formats disagree on the order of these elements' nodes, and meshio passes on what it finds.
 _VTK_ONLY = ("hexahedron27", "line4", "triangle10", "quad16", "tetra20")
-_ALWAYS_TEXT = ("abaqus", "avsucd", "mdpa", "nastran", "netgen", "obj", "permas", "su2", "tecplot", "tetgen")
-_NO_TAGS = ("gmsh:geometrical", "vtkGhostType", "vtkOriginalCellIds")
+_ALWAYS_TEXT = ("avsucd", "mdpa", "nastran", "netgen", "obj", "permas", "su2", "tecplot", "tetgen")
+_NASTRAN_INCLUDE = re.compile(r"^[ \t]*INCLUDE[ \t]*(['\"]?)(?P<name>(?<=')[^']+|.+)\1.*", re.IGNORECASE | re.MULTILINE)
 
 
 def foreign_format(name: str, head: bytes) -> str | None:
@@ -73,7 +75,7 @@ def foreign_format(name: str, head: bytes) -> str | None:
     return None if kind == "ansys" and not head.startswith(b"(") else kind
 
 
-def parse_foreign(data: bytes, path: Path, kind: str) -> Source:
+def parse_foreign(data: bytes, neighbours: Neighbours, kind: str) -> Source:
     """Parse the contents of a file, once unpacked, with meshio."""
     if kind == "dolfin-xml" and not re.search(rb"<mesh[\s>]", data[:4096].replace(b"\0", b"")):
         raise InputError(
@@ -81,21 +83,22 @@ def parse_foreign(data: bytes, path: Path, kind: str) -> Source:
             "for facet tags, use the Gmsh file that it came from, or XDMF"
         )
     if kind in _ALWAYS_TEXT:
-        data = decode(data).encode()
+        text = plain_text(data)
+        if kind == "nastran":
+            control, mark, bulk = text.partition("BEGIN BULK")
+            text = control + mark + neighbours.expand(bulk, _NASTRAN_INCLUDE)
+        data = text.encode()
+    refuse_constructs(data, kind)
     with tempfile.TemporaryDirectory() as scratch:
-        copy, result = _lay_out(Path(scratch), data, path, kind), Path(scratch, "result")
+        copy, result = _lay_out(Path(scratch), data, neighbours.path, kind), Path(scratch, "result")
         seconds = 5 + sum(file.stat().st_size for file in Path(scratch).iterdir()) // 200_000
         script = Path(__file__).with_name("meshio_child.py")
         command = [sys.executable, "-P", "-Xutf8", *map(str, (script, copy, kind, result, seconds))]
-        # Abaqus files include others by relative paths.
-        finished = subprocess.run(command, cwd=path.parent, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+        finished = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
         mesh = "it is truncated or damaged" if finished.returncode else pickle.loads(result.read_bytes())
     if isinstance(mesh, str):
         raise InputError(f"it is not a Gmsh or XDMF mesh, and cannot be read as {kind}: {mesh}")
-    # meshio does not check this count.
-    declared = re.search(rb"NELEM=\s*(\d+)", data) if kind == "su2" else None
-    if declared and sum(len(nodes) for _, nodes in mesh["cells"]) < int(declared[1]):
-        raise InputError("the file is truncated: it has fewer elements than NELEM declares")
+    refuse_losses(data, kind, mesh, finished.stderr)
     return _source(mesh, kind)
 
 
@@ -119,36 +122,26 @@ def _lay_out(scratch: Path, data: bytes, path: Path, kind: str) -> Path:
 
 def _shape(name: str, kind: str) -> shapes.Shape:
     word = name.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
-    if word not in _SHAPES or (name in _VTK_ONLY and kind not in ("vtk", "vtu")):
+    if word not in _SHAPES or (name in _VTK_ONLY and kind != "vtk"):
         raise InputError(f"{name} cells are not supported in the format {kind}: remesh, or save it from Gmsh")
     return _SHAPES[word]
 
 
 def _source(mesh: dict[str, Any], kind: str) -> Source:
-    points = mesh["points"]
-    if not any(len(nodes) for _, nodes in mesh["cells"]):
-        raise InputError(f"it is not a Gmsh or XDMF mesh, and read as {kind} it has no cells")
-    if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
-        raise InputError("its points should have 1 to 3 coordinates")
-    numbered = {}
-    for name, arrays in mesh["data"].items():
-        tags = [tag_values(values, len(nodes)) for values, (_, nodes) in zip(arrays, mesh["cells"], strict=True)]
-        if name not in _NO_TAGS and all(values is not None for values in tags):
-            numbered[normal_name(name)] = tags
-    blocks = []
+    blocks, data, start = [], [], 0
     for k, (name, nodes) in enumerate(mesh["cells"]):
         if not len(nodes):
             continue
-        if nodes.ndim != 2 or not 0 <= nodes.min() <= nodes.max() < len(points):
-            raise InputError(f"an element uses a point that is not among the file's {len(points)}")
-        groups = {
-            Group(number, f"{title}:{number}" if len(numbered) > 1 else ""): rows
-            for title, tags in numbered.items()
-            for number, rows in rows_by_value(np.asarray(tags[k])).items()
-        }
         # Named sets have no numbers of their own, and are counted in the file's order.
-        for number, (title, members) in enumerate(mesh["sets"].items(), start=1):
-            if k < len(members) and len(members[k]):
-                groups[Group(number, normal_name(title))] = members[k]
+        # meshio counts the rows of FLAC3D's from the first block on.
+        groups = {
+            Group(number, normal_name(title)): members[k] - (start if kind == "flac3d" else 0)
+            for number, (title, members) in enumerate(mesh["sets"].items(), start=1)
+            if k < len(members) and len(members[k])
+        }
         blocks.append(Block(_shape(name, kind), nodes.astype(np.int64), groups))
-    return Source(points, blocks, "vtk")
+        data.append({title: arrays[k] for title, arrays in mesh["data"].items()})
+        start += len(nodes)
+    if not blocks:
+        raise InputError(f"it is not a Gmsh or XDMF mesh, and read as {kind} it has no cells")
+    return Source(mesh["points"], with_cell_data(blocks, data), "vtk")

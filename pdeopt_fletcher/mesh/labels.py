@@ -15,6 +15,7 @@ from pdeopt_fletcher.mesh.limits import MAX_INDEX
 from pdeopt_fletcher.mesh.source import Group, normal_name, rows_by_value
 
 UNTAGGED = -1
+_BRIEF = 6
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Legend:
     def _matches(self, tag: object) -> list[Group]:
         if isinstance(tag, str):
             name = normal_name(tag)
-            named = [group for group in self.labels if name and group.name == name]
+            named = [group for group in self.labels if group.is_called(name)]
             if named or not name.removeprefix("-").isdecimal():
                 return named
             tag = int(name)  # As a command line gives it.
@@ -47,7 +48,7 @@ class Legend:
 
     def has(self, tag: str | int) -> bool:
         """Tell whether a group has this name."""
-        return isinstance(tag, str) and any(group.name == normal_name(tag) != "" for group in self.labels)
+        return isinstance(tag, str) and any(group.is_called(normal_name(tag)) for group in self.labels)
 
     def select(self, tag: str | int) -> set[int]:
         """Return the labels of the entities that a tag selects. There is at least one."""
@@ -58,6 +59,11 @@ class Legend:
         if not labels:
             raise InputError(f"the tag {tag!r} is empty, as it has no {self.kind} of the mesh: {self}")
         return labels
+
+    def brief(self) -> str:
+        """List the first tags that are not empty."""
+        tags = [repr(group.name or group.number) for group, labels in self.labels.items() if labels]
+        return f"[{', '.join(tags[:_BRIEF])}{f', and {len(tags) - _BRIEF} more' if len(tags) > _BRIEF else ''}]"
 
     def __str__(self) -> str:
         names = [str(group) for group, labels in self.labels.items() if labels]

@@ -5,7 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.mesh.shapes import Shape
+
+SAME_POINT = 1e-6  # of the mesh's size: coordinates may be in single precision
 
 
 @dataclass(frozen=True)
@@ -15,10 +18,16 @@ class Group:
     Attributes:
         number: Its number in the file.
         name: Its name in the file, or "".
+        aliases: Other names in lower case, which match in any case.
     """
 
     number: int
     name: str = ""
+    aliases: frozenset[str] = frozenset()
+
+    def is_called(self, name: str) -> bool:
+        """Tell whether a normal name selects this group."""
+        return bool(name) and (name == self.name or name.casefold() in self.aliases)
 
     def __str__(self) -> str:
         return f"{self.name!r} ({self.number})" if self.name else str(self.number)
@@ -34,6 +43,7 @@ class Block:
         groups: The rows that belong to each group.
         tag_file: The file that they come from, if that only tags the elements of another. They have vertices only.
         may_miss: Whether facets that the mesh lacks are ignored, and not refused.
+        piece: The words for the piece that they belong to, if the file has several.
     """
 
     shape: Shape
@@ -41,23 +51,44 @@ class Block:
     groups: dict[Group, np.ndarray] = field(default_factory=dict)
     tag_file: str = ""
     may_miss: bool = True
+    piece: str = ""
 
 
 @dataclass(frozen=True)
 class Source:
-    """The unchecked contents of a file.
+    """The contents of a file, of which only the indices of points are checked.
 
     Attributes:
         points: One row of coordinates for each point.
         blocks: The elements of all dimensions.
         ordering: Whose convention orders the nodes of an element: "gmsh" or "vtk".
         declared: The groups that the file names, by dimension, with or without elements.
+        disjoint: Whether a cell in two pieces is refused, and not merged.
     """
 
     points: np.ndarray
     blocks: list[Block]
     ordering: str
     declared: dict[int, list[Group]] = field(default_factory=dict)
+    disjoint: bool = False
+
+    def __post_init__(self) -> None:
+        if self.points.ndim != 2 or not 1 <= self.points.shape[1] <= 3:
+            raise InputError("its points should have 1 to 3 coordinates")
+        for nodes in (block.nodes for block in self.blocks):
+            if nodes.ndim != 2 or (nodes.size and not 0 <= nodes.min() <= nodes.max() < len(self.points)):
+                raise InputError(f"an element uses a point that is not among the {len(self.points)} that it may use")
+
+
+def in_space(points: np.ndarray) -> np.ndarray:
+    """Give points three coordinates."""
+    return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
+
+
+def require_finite(points: np.ndarray) -> None:
+    """Refuse points that are nowhere."""
+    if not np.isfinite(points).all():
+        raise InputError("a point has a coordinate that is not finite")
 
 
 def normal_name(name: str) -> str:
@@ -71,14 +102,6 @@ def decode(text: bytes) -> str:
         return text.decode()
     except UnicodeDecodeError:
         return text.decode("cp1252", errors="replace")
-
-
-def tag_values(values: np.ndarray, count: int) -> np.ndarray | None:
-    """Return an array as tags, if it gives one integer to each of `count` elements."""
-    if values.size != count or values.dtype.kind not in "biuf":
-        return None
-    whole = (values == np.rint(values)).all() and (np.abs(values.astype(float)) < 2**31).all()
-    return values.ravel().astype(np.int64) if whole else None
 
 
 def rows_by_value(values: np.ndarray) -> dict[int, np.ndarray]:

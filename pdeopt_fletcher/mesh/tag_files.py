@@ -5,17 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.mesh.source import Source
-
-_SAME_POINT = 1e-6  # of the mesh's size: one file may be in single precision
+from pdeopt_fletcher.mesh.source import SAME_POINT, Source, in_space, require_finite
 
 
 def _dimension(source: Source) -> int:
     return max((block.shape.dim for block in source.blocks if len(block.nodes)), default=0)
-
-
-def _padded(points: np.ndarray) -> np.ndarray:
-    return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
 
 
 def with_tags(mesh: Source, tags: Source, name: str) -> Source:
@@ -26,7 +20,7 @@ def with_tags(mesh: Source, tags: Source, name: str) -> Source:
     blocks = [block for block in tags.blocks if block.groups and block.shape.dim >= dim - 1]
     if not blocks:
         raise InputError("it tags no cells and no facets")
-    own, given = _padded(mesh.points), _padded(tags.points)
+    own, given = in_space(mesh.points), in_space(tags.points)
     same_points = tags.points is not mesh.points and np.array_equal(own, given)
     numbers = np.arange(len(given)) if same_points or tags.points is mesh.points else _matches(own, given)
     added, shapes = [], {block.shape for block in mesh.blocks}
@@ -48,7 +42,7 @@ def _matches(own: np.ndarray, given: np.ndarray) -> np.ndarray:
     """Return the index of each given point among the mesh's own, or −1."""
     from scipy.spatial import KDTree  # which takes long to import
 
-    if not (np.isfinite(own).all() and np.isfinite(given).all()):
-        raise InputError("a point has a coordinate that is not finite")
+    require_finite(own)
+    require_finite(given)
     distances, nearest = KDTree(own).query(given)
-    return np.where(distances <= _SAME_POINT * np.ptp(own, axis=0).max(), nearest, -1)
+    return np.where(distances <= SAME_POINT * np.ptp(own, axis=0).max(), nearest, -1)

@@ -51,6 +51,13 @@ class TaggedMesh:
         self.facet_tags, self._facet_labels = _mesh_tags(mesh, dim - 1, facet_labels, outline.facet_legend)
         self._outline = outline
 
+    def __repr__(self) -> str:
+        outline = self._outline
+        return (
+            f"<TaggedMesh of {outline.shape.counted(outline.cell_count)}, "
+            f"cell tags {outline.cell_legend.brief()}, facet tags {outline.facet_legend.brief()}>"
+        )
+
     def dx(self, *tags: str | int) -> ufl.Measure:
         """Return the measure of the tagged cells, or of all cells."""
         return self._measure("dx", self._select_cells(tags), self._cell_labels)

@@ -1,16 +1,17 @@
-"""The whole mesh on one rank, checked for whatever would crash DOLFINx or give wrong integrals."""
+"""The whole mesh on one rank: its cells, checked and labelled."""
 
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import basix
 import numpy as np
 from dolfinx.mesh import CellType
 
 from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.mesh.cells import Cells, identify, near
+from pdeopt_fletcher.mesh.defects import refuse_cracks, refuse_defects, refuse_stray_facets
 from pdeopt_fletcher.mesh.labels import UNTAGGED, Legend, label_entities
 from pdeopt_fletcher.mesh.shapes import Shape
-from pdeopt_fletcher.mesh.source import Block, Group, Source
+from pdeopt_fletcher.mesh.source import Block, Group, Source, require_finite
 from pdeopt_fletcher.private import gmsh_node_order, vtk_node_order
 
 # Relative to the size of the mesh, a coordinate below this is round-off from the CAD kernel.
@@ -59,16 +60,6 @@ class WholeMesh:
     labels: np.ndarray
 
 
-def _identify(vertices: np.ndarray) -> np.ndarray:
-    """Number the rows from 0, with the same number for the same set of vertices."""
-    ordered = np.sort(vertices, axis=1)
-    order = np.lexsort(ordered.T)
-    ordered = ordered[order]
-    numbers = np.zeros(len(order), dtype=np.int64)
-    numbers[order[1:]] = np.cumsum((ordered[1:] != ordered[:-1]).any(axis=1))
-    return numbers
-
-
 def _members(blocks: list[Block], entities: np.ndarray, declared: list[Group]) -> dict[Group, list]:
     """Gather each group's entities. `entities` has that of each row of the blocks, or -1."""
     members: dict[Group, list] = defaultdict(list, {group: [] for group in declared})
@@ -112,8 +103,7 @@ def _cell_blocks(source: Source) -> list[Block]:
 
 def _trim(points: np.ndarray, dim: int) -> np.ndarray:
     """Drop the last coordinates where they are zero throughout."""
-    if not np.isfinite(points).all():
-        raise InputError("a point has a coordinate that is not finite")
+    require_finite(points)
     if points.shape[1] < dim:
         raise InputError(f"the cells have {dim} dimensions but the points only {points.shape[1]}")
     tolerance = _FLAT * np.ptp(points, axis=0).max()
@@ -122,47 +112,38 @@ def _trim(points: np.ndarray, dim: int) -> np.ndarray:
     return np.ascontiguousarray(points)
 
 
-def _near(points: np.ndarray) -> str:
-    return f"near ({', '.join(f'{x:.6g}' for x in points.mean(axis=0))})"
+def _label_facets(source: Source, cells: Cells, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray, Legend]:
+    """Check how the cells fit. Return the label of each facet of each, whether it is exterior, and the legend.
 
-
-def _refuse_flat_cells(points: np.ndarray, vertices: np.ndarray, shape: Shape) -> None:
-    flat = (np.diff(np.sort(vertices, axis=1), axis=1) == 0).any(axis=1)
-    if vertices.shape[1] == shape.dim + 1:
-        for start in range(0, len(vertices), 2**16):
-            corners = points[vertices[start : start + 2**16]]
-            edges = corners[:, 1:] - corners[:, :1]
-            if shape.dim < points.shape[1]:
-                edges = edges @ edges.transpose(0, 2, 1)
-            flat[start : start + 2**16] |= np.linalg.det(edges) == 0
-    if flat.any():
-        raise InputError(f"the {shape.name} {_near(points[vertices[flat.argmax()]])} is degenerate")
-
-
-def _label_facets(source: Source, shape: Shape, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray, Legend]:
-    """Return the label of each facet of each cell, whether it is exterior, and the legend."""
-    local = np.array(basix.topology(basix.CellType[shape.name])[shape.dim - 1])
-    size = local.shape[1]
-    sides = vertices[:, local].reshape(-1, size)
+    `vertices` are those of the cells, among the points of the source.
+    """
+    dim = cells.shape.dim - 1
+    size = cells.local(dim).shape[1]
+    sides = vertices[:, cells.local(dim)].reshape(-1, size)
     blocks = [
-        block
-        for block in source.blocks
-        if block.groups and block.shape.dim == shape.dim - 1 and block.shape.nodes[0] == size
+        block for block in source.blocks if block.groups and block.shape.dim == dim and block.shape.nodes[0] == size
     ]
     if any(block.nodes.shape[1] < size for block in blocks):
         raise InputError(f"a tagged facet has fewer than {size} nodes")
     # Both formats list the vertices of an element before its other nodes.
-    numbers = _identify(np.concatenate([sides, *(block.nodes[:, :size] for block in blocks)]))
-    facets, tagged = numbers[: len(sides)], numbers[len(sides) :]
-    cells_a_facet = np.bincount(facets, minlength=numbers.max() + 1)
-    if cells_a_facet.max() > 2:
-        where = _near(source.points[sides[cells_a_facet[facets].argmax()]])
-        raise InputError(f"{cells_a_facet.max()} cells share the facet {where}: the mesh branches or overlaps")
+    rows = np.concatenate([sides, *(block.nodes[:, :size] for block in blocks)])
+    numbers = identify(rows)
+    facets, tagged = numbers[: len(sides)].reshape(len(vertices), -1), numbers[len(sides) :]
+    refuse_defects(cells, facets)
+    cells_a_facet = np.bincount(facets.ravel(), minlength=numbers.max() + 1)
     # Gmsh also saves the boundaries of regions that it leaves out.
-    tagged = np.where(cells_a_facet[tagged] > 0, tagged, -1)
-    members = _members(blocks, tagged, source.declared.get(shape.dim - 1, []))
+    found = cells_a_facet[tagged] > 0
+    members = _members(blocks, np.where(found, tagged, -1), source.declared.get(dim, []))
+    if not found.all():
+        strays = _members(
+            [replace(block, may_miss=True) for block in blocks], np.where(found, -1, range(len(found))), []
+        )
+        for group, missing in strays.items():
+            corners = source.points[rows[len(sides) + np.concatenate(missing)]]
+            # A tag with no facet at all is refused when it is used.
+            if len(corners) and any(map(len, members[group])):
+                refuse_stray_facets(cells, corners, str(group))
     labels, legend = label_entities("facet", len(cells_a_facet), members)
-    facets = facets.reshape(len(vertices), -1)
     return labels[facets], cells_a_facet[facets] == 1, legend
 
 
@@ -175,32 +156,36 @@ def check_source(source: Source) -> WholeMesh:
 
     # MSH 2.2 repeats a cell for each of its groups, and XDMF for each set of tags.
     tagged = [block for block in source.blocks if block.tag_file and block.shape == shape]
-    numbers = _identify(np.concatenate([rows[:, : shape.nodes[0]], *(block.nodes for block in tagged)]))
+    numbers = identify(np.concatenate([rows[:, : shape.nodes[0]], *(block.nodes for block in tagged)]))
     distinct, first = np.unique(numbers[: len(rows)], return_index=True)
     kept = np.sort(first)
     cell_of = np.full(len(numbers), -1)
     cell_of[distinct] = np.searchsorted(kept, first)
     members = _members(blocks + tagged, cell_of[numbers], source.declared.get(shape.dim, []))
     cell_labels, cell_legend = label_entities("cell", len(kept), members)
-    cells = rows[kept]
+    names = list(dict.fromkeys(block.piece for block in blocks))
+    pieces = np.repeat([names.index(block.piece) for block in blocks], [len(block.nodes) for block in blocks])
+    if source.disjoint and (twice := pieces != (owners := pieces[kept][cell_of[numbers[: len(rows)]]])).any():
+        row = twice.argmax()
+        raise InputError(f"{names[owners[row]]} and {names[pieces[row]]} overlap {near(source.points[rows[row]])}")
+    nodes = rows[kept]
     del rows, numbers, cell_of, members
 
     # Points outside the cells, such as the centre of an arc, must not decide the dimension.
     used = np.zeros(len(source.points), dtype=bool)
-    used[cells] = True
-    points = _trim(source.points[used].astype(float), shape.dim)
-    compact = (np.cumsum(used) - 1)[cells]
-    _refuse_flat_cells(points, compact[:, : shape.nodes[0]], shape)
-
-    facet_labels, exterior, facet_legend = _label_facets(source, shape, cells[:, : shape.nodes[0]])
+    used[nodes] = True
+    cells = Cells(shape, _trim(source.points[used].astype(float), shape.dim), (np.cumsum(used) - 1)[nodes])
+    facet_labels, exterior, facet_legend = _label_facets(source, cells, nodes[:, : shape.nodes[0]])
+    if len(names) > 1:
+        refuse_cracks(cells, exterior, pieces[kept], names)
     outline = Outline(
         shape=shape,
-        degree=shape.nodes.index(size) + 1,
-        gdim=points.shape[1],
-        cell_count=len(cells),
+        degree=cells.degree,
+        gdim=cells.points.shape[1],
+        cell_count=len(nodes),
         cell_legend=cell_legend,
         facet_legend=facet_legend,
         exterior=set(np.unique(facet_labels[exterior]).tolist()) - {UNTAGGED},
         interior=set(np.unique(facet_labels[~exterior]).tolist()) - {UNTAGGED},
     )
-    return WholeMesh(outline, points, compact, np.column_stack([cell_labels, facet_labels]))
+    return WholeMesh(outline, cells.points, cells.nodes, np.column_stack([cell_labels, facet_labels]))

@@ -4,18 +4,20 @@ DOLFINx's own reader needs the names of the grids in advance, and lets HDF5 prin
 """
 
 import math
-import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.mesh import shapes
-from pdeopt_fletcher.mesh.source import Block, Group, Source, decode, normal_name, rows_by_value, tag_values
+from pdeopt_fletcher.mesh.cell_data import numbered_groups, tag_values
+from pdeopt_fletcher.mesh.contents import parse_xml
+from pdeopt_fletcher.mesh.pieces import join
+from pdeopt_fletcher.mesh.source import SAME_POINT, Block, Source, in_space, normal_name
 from pdeopt_fletcher.mesh.streams import integers, leading_run, parse_numbers
 
 # A topology type is one of these words, then a node count if the order is higher than 1.
@@ -119,11 +121,14 @@ def _elements(topology: Element, arrays: _Arrays) -> list[tuple[shapes.Shape, np
     if word != "mixed" and word not in _SHAPES:
         raise InputError(f"the XDMF topology type {kind!r} is not supported")
     nodes = integers(arrays.load(topology), "<Topology>")
+    base = int(topology.get("BaseOffset", 0))
     if word == "mixed":
-        return list(_mixed(nodes.ravel()))
+        return [(shape, rows - base) for shape, rows in _mixed(nodes.ravel())]
     if nodes.ndim != 2:
         raise InputError(f"the <Topology> of type {kind!r} should have one row for each element")
-    return [(_SHAPES[word], nodes)]
+    if word == "polyline" and nodes.shape[1] > 2:
+        raise InputError("the <Topology> has polylines of several segments: use Edge_3 for curved intervals")
+    return [(_SHAPES[word], nodes - base)]
 
 
 def _tag_sets(grid: Element, arrays: _Arrays, count: int) -> Iterator[tuple[str, np.ndarray]]:
@@ -137,17 +142,51 @@ def _tag_sets(grid: Element, arrays: _Arrays, count: int) -> Iterator[tuple[str,
             yield name, tags
 
 
-def _root(data: bytes) -> Element:
-    try:
-        data = data.lstrip()
-        # XML that declares no other encoding is read like any other text.
-        declared = re.match(rb"<\?xml[^>]*encoding=.(?!utf)", data, re.IGNORECASE)
-        root = ElementTree.fromstring(data if declared else decode(data))
-    except (ElementTree.ParseError, LookupError, ValueError) as error:
-        raise InputError(f"the XML is truncated or damaged: {error}") from None
-    if root.tag != "Xdmf":
-        raise InputError(f"it is XML with the root <{root.tag}>, not a Gmsh or XDMF mesh")
-    return root
+def _parts(grid: Element, arrays: _Arrays) -> Iterator[tuple[shapes.Shape, np.ndarray, dict[str, np.ndarray]]]:
+    """Yield a grid's elements of each shape, with their sets of tags."""
+    topologies = grid.findall("Topology")
+    if len(topologies) > 1:
+        raise InputError(f"a <Grid> has {len(topologies)} of <Topology>, and should have one")
+    for topology in topologies:
+        elements = _elements(topology, arrays)
+        sets = dict(_tag_sets(grid, arrays, sum(len(nodes) for _, nodes in elements)))
+        start = 0
+        for shape, nodes in elements:
+            yield shape, nodes, {name: tags[start : start + len(nodes)] for name, tags in sets.items()}
+            start += len(nodes)
+
+
+def _grids(parent: Element) -> Iterator[Element]:
+    """Yield the grids of a domain, also from its collections in space, but not the steps of a time series."""
+    for child in parent:
+        if child.tag.endswith("}include"):
+            raise InputError(f"it takes a grid from <xi:include> in <{parent.tag}>, which is not supported")
+        if child.tag != "Grid" or _is_series(child):
+            continue
+        if child.get("GridType", "").lower() in ("collection", "tree") and child.find("Topology") is None:
+            yield from _grids(child)
+        else:
+            yield child
+
+
+def _is_series(grid: Element) -> bool:
+    return grid.get("CollectionType", "").lower() == "temporal"
+
+
+def _geometries(grids: Iterable[Element]) -> list[Element]:
+    # Grids of tags include the mesh's geometry instead of having their own.
+    return [geometry for grid in grids for geometry in grid.findall("Geometry") if not geometry.get("Reference")]
+
+
+def _refuse_other_series(root: Element, arrays: _Arrays, points: np.ndarray) -> None:
+    """Refuse a time series that starts on another domain. It may well have its own copy of the mesh."""
+    for series in filter(_is_series, root.iter("Grid")):
+        steps = series.findall("Grid")[:1]
+        if geometries := _geometries(grid for step in steps for grid in step.iter("Grid")):
+            own = np.concatenate([Source(arrays.load(geometry), [], "vtk").points for geometry in geometries])
+            boxes = [np.array([x.min(axis=0), x.max(axis=0)]) for x in (in_space(points), in_space(own))]
+            if np.abs(boxes[0] - boxes[1]).max() > SAME_POINT * np.abs(boxes[0]).max():
+                raise InputError(f"the file holds a second mesh, in the time series {series.get('Name', '')!r}")
 
 
 def parse_xdmf(data: bytes, folder: Path, budget: int, points: np.ndarray | None = None) -> Source:
@@ -159,39 +198,37 @@ def parse_xdmf(data: bytes, folder: Path, budget: int, points: np.ndarray | None
         budget: The most bytes that the arrays may take.
         points: Those of the mesh, for a file of tags that has none of its own.
     """
-    grids = _root(data).findall("Domain/Grid")
-    # Grids of tags include the mesh's geometry instead of having their own.
-    geometries = [geometry for grid in grids for geometry in grid.findall("Geometry") if not geometry.get("Reference")]
-    arrays = _Arrays(folder, budget)
-    if len(geometries) == 1:
-        points = arrays.load(geometries[0])
+    root = parse_xml(data)
+    if root.tag != "Xdmf":
+        raise InputError(f"it is XML with the root <{root.tag}>, not a Gmsh or XDMF mesh")
+    grids = [grid for domain in root.findall("Domain") for grid in _grids(domain)]
+    geometries, arrays = _geometries(grids), _Arrays(folder, budget)
+    # Only the grids of one collection are pieces of one mesh.
+    if len(geometries) == len(grids) > 1 and sum(not _is_series(top) for top in root.findall("Domain/Grid")) == 1:
+        if any(grid.find("Topology") is None for grid in grids):
+            raise InputError("a <Grid> of the collection has no <Topology> of its own")
+        pieces = [(arrays.load(geometry), [grid]) for geometry, grid in zip(geometries, grids, strict=True)]
+    elif len(geometries) == 1:
+        pieces = [(arrays.load(geometries[0]), grids)]
     elif geometries or points is None:
-        raise InputError(f"the file holds {len(geometries)} meshes, and should hold one")
-    if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
-        raise InputError("<Geometry> should have one row of 1 to 3 coordinates for each point")
+        series = ", outside a time series" if any(map(_is_series, root.iter("Grid"))) else ""
+        raise InputError(f"the file holds {len(geometries)} meshes, and should hold one{series}")
+    else:
+        pieces = [(points, grids)]
 
-    parts = []
+    parts = [[part for grid in own for part in _parts(grid, arrays)] for _, own in pieces]
     sets_by_dim: dict[int, set[str]] = defaultdict(set)
-    for grid in grids:
-        if (topology := grid.find("Topology")) is None:
-            continue
-        elements = _elements(topology, arrays)
-        sets = dict(_tag_sets(grid, arrays, sum(len(nodes) for _, nodes in elements)))
-        start = 0
-        for shape, nodes in elements:
-            if nodes.size and not 0 <= nodes.min() <= nodes.max() < len(points):
-                raise InputError(f"<Topology> uses a point that is not among the {len(points)} of <Geometry>")
-            parts.append((shape, nodes, {name: tags[start : start + len(nodes)] for name, tags in sets.items()}))
-            sets_by_dim[shape.dim].update(sets)
-            start += len(nodes)
-
-    blocks = []
-    for shape, nodes, sets in parts:
+    for shape, _, sets in chain(*parts):
+        sets_by_dim[shape.dim].update(sets)
+    sources = {}
+    for number, ((own_points, _), own_parts) in enumerate(zip(pieces, parts, strict=True), start=1):
         # Numbers are enough unless several sets tag one dimension.
-        groups = {
-            Group(number, f"{name}:{number}" if len(sets_by_dim[shape.dim]) > 1 else ""): rows
-            for name, tags in sets.items()
-            for number, rows in rows_by_value(tags).items()
-        }
-        blocks.append(Block(shape, nodes, groups))
-    return Source(points, blocks, "vtk")
+        blocks = [
+            Block(shape, nodes, numbered_groups(sets, titled=len(sets_by_dim[shape.dim]) > 1))
+            for shape, nodes, sets in own_parts
+        ]
+        sources[f"grid {number}"] = Source(own_points, blocks, "vtk")
+    source = join(sources)
+    if geometries:
+        _refuse_other_series(root, arrays, source.points)
+    return source

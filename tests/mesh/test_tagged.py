@@ -110,3 +110,11 @@ def test_bundled_boundaries(count, name, tag, distance, others):
 def test_an_unknown_bundled_mesh_lists_the_others():
     with pytest.raises(InputError, match="bracket, channel, l_shape"):
         bundled_mesh("square")
+
+
+def test_one_rank_alone_can_show_the_mesh(channel):
+    if channel.mesh.comm.rank == 0:
+        assert repr(channel) == (
+            "<TaggedMesh of 1502 triangles, cell tags ['fluid', 'wake'], "
+            "facet tags ['inlet', 'outlet', 'walls', 'obstacle']>"
+        )
