@@ -9,7 +9,7 @@ from pdeopt_fletcher.mesh import shapes
 from pdeopt_fletcher.mesh.abaqus_cards import Card
 
 _SURFACES = {3: shapes.TRIANGLE, 6: shapes.TRIANGLE} | dict.fromkeys((4, 8, 9), shapes.QUADRILATERAL)
-_SOLIDS = {4: shapes.TETRAHEDRON, 10: shapes.TETRAHEDRON, 8: shapes.HEXAHEDRON, 20: shapes.HEXAHEDRON}
+_SOLIDS = dict.fromkeys((4, 10), shapes.TETRAHEDRON) | dict.fromkeys((8, 20, 27), shapes.HEXAHEDRON)
 # These names go on with the node count, and then with letters for the formulation.
 _FAMILIES = {
     "T[23]D|DC1D|DCC1D|AC1D|R2D|RB[23]D|RAX": dict.fromkeys((2, 3), shapes.INTERVAL),
@@ -51,9 +51,12 @@ def _family(name: str) -> tuple[shapes.Shape, int]:
 
 
 def in_vtk_order(shape: shapes.Shape, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Reorder the nodes of elements. Only those of three-node lines differ: Abaqus has end, middle, end."""
+    """Reorder the nodes of the elements on which Abaqus and VTK differ."""
+    if nodes.shape[1] == 27:
+        # Abaqus has the centre, the bottom, the top, and then the sides in turn.
+        return nodes[:, [*range(20), 26, 24, 23, 25, 21, 22, 20]]
     if shape != shapes.INTERVAL or nodes.shape[1] != 3:
         return nodes
-    # meshio and others write the middle last, and then the first two nodes are the farthest apart.
+    # Abaqus has end, middle, end. Other writers put the middle last: then the first two are the farthest apart.
     first, *others = (np.linalg.norm(points[nodes[:, k]] - points[nodes[:, k - 2]], axis=1) for k in range(3))
     return nodes if (first > np.maximum(*others)).all() else nodes[:, [0, 2, 1]]

@@ -1,5 +1,6 @@
 """What would crash DOLFINx, or give wrong integrals, in a mesh of any format."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import basix
@@ -13,15 +14,58 @@ _ROUND_OFF = 4 * np.finfo(float).eps
 _SLACK = 1e-3
 
 
+def with_shared_nodes(cells: Cells) -> Cells:
+    """Give each vertex, and each place on an edge or a face, just one node of its own, or refuse the cells.
+
+    DOLFINx counts on that, and writes beyond its arrays otherwise.
+    """
+    repeats = (np.diff(np.sort(cells.nodes, axis=1), axis=1) == 0).any(axis=1)
+    if repeats.any():
+        raise InputError(f"{cells.near(repeats.argmax())} is degenerate: it has one node twice")
+    if cells.degree == 1:
+        return cells
+    nodes = cells.nodes.copy()
+    uses = np.zeros(len(cells.points), dtype=int)
+    uses[cells.vertices] = 1
+    for dim in range(1, cells.shape.dim + 1):
+        columns = np.array(cells.element.entity_dofs[dim], dtype=int)
+        own = nodes[:, columns]
+        if own.size and dim < cells.shape.dim:
+            nodes[:, columns], own = _merged(cells, own, cells.vertices[:, cells.local(dim)])
+        uses += np.bincount(own.ravel(), minlength=len(uses))
+    if uses[node := uses.argmax()] > 1:
+        roles = (
+            "a vertex of one cell and a mid-side node of another" if node in cells.vertices else "on two edges or faces"
+        )
+        raise InputError(
+            f"the node {near(cells.points[[node]])} is {roles}: the cells do not match, or list it out of order"
+        )
+    return replace(cells, nodes=nodes)
+
+
+def _merged(cells: Cells, nodes: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes inside edges or faces with one chosen for each place, and the chosen ones once each."""
+    count = nodes.shape[2]
+    entities = identify(corners.reshape(-1, corners.shape[2])).reshape(*corners.shape[:2], 1)
+    # Only cubic edges have two nodes, and neighbours may run along them in opposite senses.
+    places = count * entities + np.where(corners[:, :, :1] < corners[:, :, 1:2], range(count), range(count)[::-1])
+    chosen = np.empty(places.max() + 1, dtype=nodes.dtype)
+    chosen[places] = nodes
+    merged = chosen[places]
+    other, x = merged != nodes, cells.points
+    ends = x[corners[np.nonzero(other)[:2]]]
+    gaps = np.linalg.norm(x[merged[other]] - x[nodes[other]], axis=1)
+    if (apart := gaps > _SLACK * np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)).any():
+        raise InputError(f"two cells give the edge or face {near(ends[apart][0])} different mid-side nodes")
+    return merged, chosen
+
+
 def refuse_defects(cells: Cells, facets: np.ndarray) -> None:
     """Refuse cells that are invalid, or do not fit together. `facets` numbers the facets of each cell."""
-    _refuse_misused_nodes(cells)
     orientations = np.concatenate([_orientations(cells, rows) for rows in chunks(len(cells.nodes))])
     sharers = np.bincount(facets.ravel())[facets]
     _refuse_facets(cells, sharers > 2, f"{sharers.max()} cells share the facet {{}}: the mesh branches or overlaps")
     _refuse_folds(cells, facets, sharers == 2, orientations)
-    if cells.degree > 1 and cells.shape.dim > 1:
-        _refuse_gaping_facets(cells, facets)
     if cells.shape.dim > 1:
         _refuse_hanging_nodes(cells, sharers == 1)
 
@@ -67,20 +111,6 @@ def _facet_corners(cells: Cells, owners: np.ndarray, sides: np.ndarray) -> np.nd
 def _refuse_facets(cells: Cells, wrong: np.ndarray, message: str) -> None:
     if wrong.any():
         raise InputError(message.format(near(_facet_corners(cells, *np.nonzero(wrong))[0])))
-
-
-def _refuse_misused_nodes(cells: Cells) -> None:
-    repeats = (np.diff(np.sort(cells.nodes, axis=1), axis=1) == 0).any(axis=1)
-    if repeats.any():
-        raise InputError(f"{cells.near(repeats.argmax())} is degenerate: it has one node twice")
-    is_vertex = np.zeros(len(cells.points), dtype=bool)
-    is_vertex[cells.vertices] = True
-    others = cells.nodes[:, cells.vertices.shape[1] :]
-    if len(both := others[is_vertex[others]]):
-        raise InputError(
-            f"the node {near(cells.points[both[:1]])} is a vertex of one cell and a mid-side node of another: "
-            "the nodes are in the wrong order, or the cells do not match"
-        )
 
 
 def _volumes(tangents: np.ndarray) -> np.ndarray:
@@ -137,19 +167,6 @@ def _refuse_folds(cells: Cells, facets: np.ndarray, interior: np.ndarray, orient
         senses[:, side] = sense * orientations * int(np.sign(outward))
     folded = interior & (np.bincount(facets.ravel(), senses.ravel()) != 0)[facets]
     _refuse_facets(cells, folded, "the mesh is tangled: the two cells at the facet {} overlap")
-
-
-def _refuse_gaping_facets(cells: Cells, facets: np.ndarray) -> None:
-    """Refuse neighbours that curve their facet differently. Each may have its own nodes at the same places."""
-    closures = np.array(cells.element.entity_closure_dofs[cells.shape.dim - 1])
-    gaps, extents = np.zeros(facets.shape), np.zeros(facets.shape)
-    for coordinate in cells.points.T:
-        values = coordinate[cells.nodes[:, closures]]
-        sums, of_one_side = values.sum(axis=2), np.empty(facets.max() + 1)
-        of_one_side[facets] = sums
-        gaps += np.abs(sums - of_one_side[facets])
-        extents += np.abs(values[:, :, 1] - values[:, :, 0])
-    _refuse_facets(cells, gaps > _SLACK * extents, "the two cells at the facet {} give it different mid-side nodes")
 
 
 def _refuse_hanging_nodes(cells: Cells, exterior: np.ndarray) -> None:

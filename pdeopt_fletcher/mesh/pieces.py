@@ -22,11 +22,12 @@ def _shortest_edge(piece: Source) -> float:
     return shortest
 
 
-def _used(piece: Source) -> np.ndarray:
-    used = np.zeros(len(piece.points), dtype=bool)
+def _used(piece: Source) -> tuple[np.ndarray, int]:
+    """Return the points that elements use, with the vertices first, and the number of those."""
+    used, is_vertex = np.zeros((2, len(piece.points)), dtype=bool)
     for block in piece.blocks:
-        used[block.nodes] = True
-    return np.flatnonzero(used)
+        used[block.nodes] = is_vertex[block.vertices] = True
+    return np.concatenate([np.flatnonzero(is_vertex), np.flatnonzero(used & ~is_vertex)]), int(is_vertex.sum())
 
 
 def _twins(earlier: np.ndarray, points: np.ndarray, tolerance: float, name: str) -> np.ndarray:
@@ -48,20 +49,22 @@ def _twins(earlier: np.ndarray, points: np.ndarray, tolerance: float, name: str)
 
 
 def join(pieces: Mapping[str, Source]) -> Source:
-    """Make one mesh of pieces, given by the words for them. Points of different pieces at one place become one."""
+    """Make one mesh of pieces, given by the words for them. Their vertices at one place become one."""
     filled = {name: piece for name, piece in pieces.items() if any(block.nodes.size for block in piece.blocks)}
     first = next(iter((filled or pieces).values()))
     if len(filled) < 2:
         return first
     used = [_used(piece) for piece in filled.values()]
-    own = [in_space(piece.points[rows]) for piece, rows in zip(filled.values(), used, strict=True)]
+    own = [in_space(piece.points[rows]) for piece, (rows, _) in zip(filled.values(), used, strict=True)]
     points = np.concatenate(own)
     require_finite(points)
     size = max(np.abs(points).max(), np.ptp(points, axis=0).max())
     tolerance = min(SAME_POINT * size, _APART * min(map(_shortest_edge, filled.values())))
     blocks, count = [], 0
-    for (name, piece), rows, x in zip(filled.items(), used, own, strict=True):
-        twins = _twins(points[:count], x, tolerance, name)
+    for (name, piece), (rows, vertices), x in zip(filled.items(), used, own, strict=True):
+        # The other nodes follow from the vertices, once the cells are checked.
+        twins = np.full(len(x), -1)
+        twins[:vertices] = _twins(points[:count], x[:vertices], tolerance, name)
         new = np.flatnonzero(twins < 0)
         twins[new] = count + np.arange(len(new))
         points[twins[new]] = x[new]

@@ -53,6 +53,11 @@ class Block:
     may_miss: bool = True
     piece: str = ""
 
+    @property
+    def vertices(self) -> np.ndarray:
+        """The nodes at the corners, which all formats list first."""
+        return self.nodes[:, : self.shape.nodes[0] if self.shape.nodes else None]
+
 
 @dataclass(frozen=True)
 class Source:

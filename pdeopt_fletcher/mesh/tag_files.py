@@ -27,7 +27,7 @@ def with_tags(mesh: Source, tags: Source, name: str) -> Source:
     for block in blocks:
         if block.shape.dim == dim and block.shape not in shapes:
             raise InputError(f"it belongs to another mesh, as it tags {block.shape.plural}")
-        vertices = numbers[block.nodes[:, : block.shape.nodes[0] if block.shape.nodes else None]]
+        vertices = numbers[block.vertices]
         if (vertices < 0).any():
             raise InputError("it belongs to another mesh, as it tags points that this one lacks")
         # Two files from one model may tag the boundaries of regions that the mesh leaves out.

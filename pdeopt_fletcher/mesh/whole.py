@@ -8,7 +8,7 @@ from dolfinx.mesh import CellType
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.mesh.cells import Cells, identify, near
-from pdeopt_fletcher.mesh.defects import refuse_cracks, refuse_defects, refuse_stray_facets
+from pdeopt_fletcher.mesh.defects import refuse_cracks, refuse_defects, refuse_stray_facets, with_shared_nodes
 from pdeopt_fletcher.mesh.labels import UNTAGGED, Legend, label_entities
 from pdeopt_fletcher.mesh.shapes import Shape
 from pdeopt_fletcher.mesh.source import Block, Group, Source, require_finite
@@ -125,8 +125,7 @@ def _label_facets(source: Source, cells: Cells, vertices: np.ndarray) -> tuple[n
     ]
     if any(block.nodes.shape[1] < size for block in blocks):
         raise InputError(f"a tagged facet has fewer than {size} nodes")
-    # Both formats list the vertices of an element before its other nodes.
-    rows = np.concatenate([sides, *(block.nodes[:, :size] for block in blocks)])
+    rows = np.concatenate([sides, *(block.vertices for block in blocks)])
     numbers = identify(rows)
     facets, tagged = numbers[: len(sides)].reshape(len(vertices), -1), numbers[len(sides) :]
     refuse_defects(cells, facets)
@@ -175,6 +174,7 @@ def check_source(source: Source) -> WholeMesh:
     used = np.zeros(len(source.points), dtype=bool)
     used[nodes] = True
     cells = Cells(shape, _trim(source.points[used].astype(float), shape.dim), (np.cumsum(used) - 1)[nodes])
+    cells = with_shared_nodes(cells)
     facet_labels, exterior, facet_legend = _label_facets(source, cells, nodes[:, : shape.nodes[0]])
     if len(names) > 1:
         refuse_cracks(cells, exterior, pieces[kept], names)

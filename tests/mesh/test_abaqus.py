@@ -161,6 +161,19 @@ def test_second_order_cells_and_their_facets(read, count, kind, corners, between
     assert (compute_midpoints(mesh, dim - 1, tagged.facets("side"))[:, dim - 1] == 0).all()
 
 
+def test_27_node_hexahedra(read):
+    corners = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
+    # The edges, the centre and the faces, each by two opposite corners.
+    between = "01 12 23 30 45 56 67 74 04 15 26 37 06 02 46 05 16 27 34"
+    points = [*corners, *((corners[int(a)] + corners[int(b)]) / 2 for a, b in between.split())]
+    nodes = "".join(f"{k}, {x}, {y}, {z}\n" for k, (x, y, z) in enumerate(points, start=1))
+    mesh = read(f"*Node\n{nodes}*Element, type=C3D27\n1, {str(list(range(1, 28)))[1:-1]}\n").mesh
+    reference = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
+    assert describe_mesh(mesh) == "1 hexahedron"
+    for x in mesh.geometry.x[mesh.geometry.dofmaps[0]]:
+        np.testing.assert_allclose(x, reference)
+
+
 BAD = {
     **{f"*{word} is not": f"{ROW}*{word.title()}\n1, 2\n" for word in ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN")},
     "*SYSTEM is not": "*System\n1, 0, 0\n" + ROW,

@@ -10,7 +10,7 @@ from pdeopt_fletcher.mesh import describe_mesh
 
 pytestmark = pytest.mark.ranks
 
-LINE, TRIANGLE, QUAD, TETRAHEDRON, HEXAHEDRON, LINE3, TRIANGLE6 = 1, 2, 3, 4, 5, 8, 9
+LINE, TRIANGLE, QUAD, TETRAHEDRON, HEXAHEDRON, LINE3, TRIANGLE6, TRIANGLE10 = 1, 2, 3, 4, 5, 8, 9, 21
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 # The mid-sides of its triangles 0 1 2 and 0 2 3.
 CURVED = [*SQUARE, (0.5, 0), (1, 0.5), (0.5, 0.5), (0.5, 1), (0, 0.5)]
@@ -41,6 +41,7 @@ BAD = [
     ("overlap", msh(TOWER, TETRAHEDRON, (0, 1, 2, 4), (0, 2, 1, 5))),
     ("overlap", msh(TOWER, HEXAHEDRON, range(8), (0, 1, 2, 3, 8, 9, 10, 11))),
     ("different mid-side nodes", msh([*CURVED, (0.45, 0.55)], TRIANGLE6, (0, 1, 2, 4, 5, 6), (0, 2, 3, 9, 7, 8))),
+    ("on two edges", msh(CURVED, TRIANGLE6, (0, 1, 2, 4, 5, 6), (0, 2, 3, 6, 7, 4))),
     ("hanging node near (0.5, 0.5)", msh(CURVED, TRIANGLE, (0, 1, 2), (0, 6, 3), (6, 2, 3))),
     (
         "tag 7 has an element near (0.5, 0.5)",
@@ -63,7 +64,6 @@ GOOD = {
     "a straight angle": ("1 quadrilateral", msh(CURVED, QUAD, (0, 1, 6, 3))),
     "a quarter point": ("1 interval", msh([(0,), (1,), (0.25,)], LINE3, (0, 1, 2))),
     "a creased surface": ("2 triangles", msh([*SQUARE[:3], (1, 1, 0.1)], TRIANGLE, (0, 1, 2), (0, 1, 3))),
-    "own mid-sides": ("2 triangles", msh([*CURVED, (0.5, 0.5)], TRIANGLE6, (0, 1, 2, 4, 5, 6), (0, 2, 3, 9, 7, 8))),
     "a tag that goes on outside": ("1 triangle", msh(SQUARE, TRIANGLE, (0, 1, 2), tagged_lines=[(0, 1), (2, 3)])),
 }
 
@@ -72,3 +72,18 @@ GOOD = {
 def test_odd_meshes_that_are_valid(read_data, name):
     words, text = GOOD[name]
     assert describe_mesh(read_data(text).mesh) == words
+
+
+@pytest.mark.parametrize(("code", "steps"), [(TRIANGLE6, [1 / 2]), (TRIANGLE10, [1 / 3, 2 / 3])])
+def test_mid_side_nodes_at_one_place_become_one(read_data, code, steps):
+    points, cells = [*SQUARE], [[0, 1, 2], [0, 2, 3]]
+    for cell in cells:
+        x = np.array(SQUARE)[cell]
+        own = [(1 - t) * x[k] + t * x[k - 2] for k in range(3) for t in steps] + [x.mean(axis=0)] * (len(steps) - 1)
+        cell += range(len(points), len(points) + len(own))
+        points += own
+    mesh = read_data(msh(points, code, *cells)).mesh
+    assert mesh.geometry.index_map().size_global == (len(steps) + 2) ** 2
+    reference = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
+    for x in mesh.geometry.x[mesh.geometry.dofmaps[0]]:
+        np.testing.assert_allclose(x, x[0] + reference @ (x[1:3] - x[0]), atol=1e-14)

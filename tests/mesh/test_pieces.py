@@ -89,6 +89,13 @@ def test_seams_allow_for_repeats_and_round_off_but_keep_gaps(read_data, boundary
     assert (describe_mesh(tagged.mesh), boundary(tagged)) == ("3 quadrilaterals", facets)
 
 
+def test_second_order_pieces_share_their_seam(read_data, boundary):
+    corners = np.array([(0, 0, 0), (1, 0, 0), (0, 1, 0)])
+    points = np.vstack([corners, (corners + np.roll(corners, -1, axis=0)) / 2])
+    tagged = read_data(vtu(*((points * side, [range(6)], [22], {}) for side in ([1, 1, 1], [-1, 1, 1]))))
+    assert (tagged.mesh.geometry.index_map().size_global, boundary(tagged)) == (9, 4)
+
+
 def test_a_slit_in_one_piece_stays_open(read_data, boundary):
     points = [*squares(0, 2)[0], (1, 1, 0)]
     assert boundary(read_data(vtu((points, [[0, 2, 3, 1], [2, 4, 5, 6]], [9, 9], {})))) == 8
