@@ -16,6 +16,8 @@ from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import describe
 from pdeopt_fletcher.mesh.source import decode
 
+_MAX_DIGITS = 18  # which 64 bits hold
+
 # UTF-32 comes first, as its mark starts with that of UTF-16.
 _WIDE_STARTS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -69,6 +71,14 @@ def parse_xml(data: bytes) -> ElementTree.Element:
         raise InputError(f"the XML is truncated or damaged: {error}") from None
 
 
+def count_in(element: ElementTree.Element, attribute: str, default: str = "") -> int:
+    """Return an attribute that should be a count."""
+    text = element.get(attribute, default).strip()
+    if not text.isdecimal() or len(text) > _MAX_DIGITS:
+        raise InputError(f"a <{element.tag}> has no valid {attribute}")
+    return int(text)
+
+
 def plain_text(data: bytes) -> str:
     """Decode text that has no byte-order mark, and end its lines with line feeds."""
     return decode(data).replace("\r\n", "\n").replace("\r", "\n")
@@ -105,7 +115,7 @@ class Neighbours:
         return data, path
 
     def expand(self, text: str, include: re.Pattern[str], within: tuple[Path, ...] = ()) -> str:
-        """Replace each match by the match's group "keep", if any, and the text of the file in its group "name"."""
+        """Replace each match by its group "keep", if it has one, and the text of the file in its group "name"."""
 
         def included(match: re.Match[str]) -> str:
             data, path = self.load(match["name"].strip().strip('"'), within[-1] if within else None)

@@ -65,7 +65,9 @@ def refuse_defects(cells: Cells, facets: np.ndarray) -> None:
     orientations = np.concatenate([_orientations(cells, rows) for rows in chunks(len(cells.nodes))])
     sharers = np.bincount(facets.ravel())[facets]
     _refuse_facets(cells, sharers > 2, f"{sharers.max()} cells share the facet {{}}: the mesh branches or overlaps")
-    _refuse_folds(cells, facets, sharers == 2, orientations)
+    if cells.shape.dim == cells.points.shape[1]:
+        _refuse_folds(cells, facets, sharers == 2, orientations)
+        _refuse_buried_corners(cells, facets, sharers == 1)
     if cells.shape.dim > 1:
         _refuse_hanging_nodes(cells, sharers == 1)
 
@@ -151,8 +153,6 @@ def _orientations(cells: Cells, rows: slice) -> np.ndarray:
 def _refuse_folds(cells: Cells, facets: np.ndarray, interior: np.ndarray, orientations: np.ndarray) -> None:
     """Refuse neighbours on the same side of their facet: those that run round it in the same sense."""
     dim = cells.shape.dim
-    if dim < cells.points.shape[1]:
-        return
     reference = basix.geometry(cells.reference)
     senses = np.empty(facets.shape, dtype=np.int64)
     for side, local in enumerate(cells.local(dim - 1)):
@@ -167,6 +167,28 @@ def _refuse_folds(cells: Cells, facets: np.ndarray, interior: np.ndarray, orient
         senses[:, side] = sense * orientations * int(np.sign(outward))
     folded = interior & (np.bincount(facets.ravel(), senses.ravel()) != 0)[facets]
     _refuse_facets(cells, folded, "the mesh is tangled: the two cells at the facet {} overlap")
+
+
+def _refuse_buried_corners(cells: Cells, facets: np.ndarray, exterior: np.ndarray) -> None:
+    """Refuse a vertex of the boundary that other cells surround. Ranks would each get a copy of it."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    local = cells.local(cells.shape.dim - 1)
+    owners, sides = np.nonzero(exterior)
+    on_boundary = np.zeros(len(cells.points), dtype=bool)
+    on_boundary[cells.vertices[owners[:, None], local[sides]]] = True
+    cell, side, k = np.nonzero(on_boundary[cells.vertices][:, local])
+    vertices = cells.vertices[cell, local[side, k]]
+    # At each such vertex, cells and their facets link up to fans, and each fan should reach the boundary.
+    keys = np.concatenate([2 * cell, 2 * facets[cell, side].astype(np.int64) + 1]) * len(on_boundary) + np.tile(
+        vertices, 2
+    )
+    distinct, ends = np.unique(keys, return_inverse=True)
+    links = coo_array((np.ones(len(cell)), tuple(ends.reshape(2, -1))), shape=(len(distinct),) * 2)
+    fans = connected_components(links, directed=False)[1][ends[: len(cell)]]
+    if len(buried := vertices[~np.isin(fans, fans[exterior[cell, side]])]):
+        raise InputError(f"the mesh is tangled: cells overlap at the vertex {near(cells.points[buried[:1]])}")
 
 
 def _refuse_hanging_nodes(cells: Cells, exterior: np.ndarray) -> None:

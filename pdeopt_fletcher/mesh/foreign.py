@@ -65,7 +65,7 @@ _NASTRAN_INCLUDE = re.compile(r"^[ \t]*INCLUDE[ \t]*(['\"]?)(?P<name>(?<=')[^']+
 
 
 def foreign_format(name: str, head: bytes) -> str | None:
-    """Return meshio's name for the format of a file, from its first bytes or else from its suffix."""
+    """Return the name of a file's format as meshio spells it, from its first bytes or else from its suffix."""
     if marked := next((kind for kind, mark in _MARKS.items() if re.match(mark, head)), None):
         return marked
     kind = next((kind for kind, suffixes in _SUFFIXES.items() if Path(name).suffix.lower() in suffixes.split()), None)

@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.mesh import shapes
 from pdeopt_fletcher.mesh.cell_data import with_cell_data
-from pdeopt_fletcher.mesh.contents import Neighbours
+from pdeopt_fletcher.mesh.contents import Neighbours, count_in
 from pdeopt_fletcher.mesh.pieces import join
 from pdeopt_fletcher.mesh.source import Block, Source, rows_by_value
 from pdeopt_fletcher.mesh.streams import integers
@@ -60,21 +60,15 @@ def _array(file: VtkFile, piece: Element, path: str, count: int | None = None) -
     return values
 
 
-def _count(element: Element | None, attribute: str) -> int:
-    text = "" if element is None else element.get(attribute, "").strip()
-    if not text.isdecimal():
-        raise InputError(f"a <Piece> has no valid {attribute}")
-    return int(text)
-
-
 def _points(file: VtkFile, piece: Element) -> np.ndarray:
-    count, width = _count(piece, "NumberOfPoints"), _count(piece.find("Points/DataArray"), "NumberOfComponents")
-    return _array(file, piece, "Points/DataArray", count * width).astype(float).reshape(count, width)
+    count = count_in(piece, "NumberOfPoints")
+    widths = [count_in(array, "NumberOfComponents") for array in piece.iterfind("Points/DataArray")] or [3]
+    return _array(file, piece, "Points/DataArray", count * widths[0]).astype(float).reshape(count, widths[0])
 
 
 def _blocks(file: VtkFile, piece: Element) -> Iterator[tuple[Block, dict[str, np.ndarray]]]:
     """Yield the cells of each type and size, with their data."""
-    count = _count(piece, "NumberOfCells")
+    count = count_in(piece, "NumberOfCells")
     nodes, ends, types = (
         integers(_array(file, piece, f"Cells/DataArray[@Name='{name}']", length), name)
         for name, length in (("connectivity", None), ("offsets", count), ("types", count))
@@ -109,7 +103,7 @@ def parse_vtu(data: bytes, neighbours: Neighbours) -> Source:
     """Parse a .vtu or .pvtu file that has no byte-order mark."""
     pieces, cell_data = {}, []
     for number, (file, piece) in enumerate(_pieces(VtkFile(data, neighbours), neighbours), start=1):
-        if _count(piece, "NumberOfCells"):
+        if count_in(piece, "NumberOfCells"):
             blocks = list(_blocks(file, piece))
             pieces[f"piece {number}"] = Source(_points(file, piece), [block for block, _ in blocks], "vtk")
             cell_data += [arrays for _, arrays in blocks]

@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.mesh.contents import Neighbours, parse_xml
+from pdeopt_fletcher.mesh.contents import Neighbours, count_in, parse_xml
 from pdeopt_fletcher.mesh.streams import parse_numbers
 
 _TYPES = {f"{sign}Int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64)} | {"Float32", "Float64"}
@@ -51,15 +51,13 @@ class VtkFile:
         self.root = parse_xml(data)
         self._raw = self.root.find("AppendedData[@encoding='raw']") is not None
         self._order = {"BigEndian": ">", "LittleEndian": "<"}.get(self.root.get("byte_order", ""), "=")
-        offsets = sorted({int(array.get("offset", 0)) for array in self.root.iterfind(".//*[@format='appended']")})
+        offsets = sorted({count_in(array, "offset") for array in self.root.iterfind(".//*[@format='appended']")})
         self._ends = dict(zip(offsets, [*offsets[1:], len(self._appended)], strict=False))
 
     def load(self, array: Element) -> np.ndarray:
         """Return the numbers of a <DataArray> in one row."""
         where = f"the <DataArray> {array.get('Name', 'of points')}"
-        if not is_numeric(array):
-            raise InputError(f"{where} has the type {array.get('type')!r}, and should hold numbers")
-        dtype, storage = self._dtype(array.attrib["type"]), array.get("format", "ascii")
+        dtype, storage = self._dtype(array.get("type", "")), array.get("format", "ascii")
         text = "".join([array.text or "", *(child.tail or "" for child in array)]).encode()
         if storage == "ascii":
             values = parse_numbers(text, float, where)
@@ -67,7 +65,7 @@ class VtkFile:
         if storage not in ("binary", "appended"):
             raise InputError(f"{where} has the unknown format {storage!r}")
         if storage == "appended":
-            offset = int(array.get("offset", 0))
+            offset = count_in(array, "offset")
             text = bytes(self._appended[offset : self._ends[offset]])
         try:
             data = text if storage == "appended" and self._raw else _from_base64(text)
@@ -78,6 +76,8 @@ class VtkFile:
             raise InputError(f"{where} is truncated or damaged") from None
 
     def _dtype(self, name: str) -> np.dtype:
+        if name not in _TYPES:
+            raise InputError(f"an array has the type {name!r}, and should hold numbers")
         return np.dtype(self._order + np.dtype(name.lower()).char)
 
     def _unpack(self, data: bytes, where: str) -> bytes:

@@ -15,7 +15,7 @@ import numpy as np
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.mesh import shapes
 from pdeopt_fletcher.mesh.cell_data import numbered_groups, tag_values
-from pdeopt_fletcher.mesh.contents import parse_xml
+from pdeopt_fletcher.mesh.contents import count_in, parse_xml
 from pdeopt_fletcher.mesh.pieces import join
 from pdeopt_fletcher.mesh.source import SAME_POINT, Block, Source, in_space, normal_name
 from pdeopt_fletcher.mesh.streams import integers, leading_run, parse_numbers
@@ -121,7 +121,7 @@ def _elements(topology: Element, arrays: _Arrays) -> list[tuple[shapes.Shape, np
     if word != "mixed" and word not in _SHAPES:
         raise InputError(f"the XDMF topology type {kind!r} is not supported")
     nodes = integers(arrays.load(topology), "<Topology>")
-    base = int(topology.get("BaseOffset", 0))
+    base = count_in(topology, "BaseOffset", "0")
     if word == "mixed":
         return [(shape, rows - base) for shape, rows in _mixed(nodes.ravel())]
     if nodes.ndim != 2:

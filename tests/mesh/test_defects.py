@@ -41,6 +41,10 @@ BAD = [
     ("overlap", msh(TOWER, TETRAHEDRON, (0, 1, 2, 4), (0, 2, 1, 5))),
     ("overlap", msh(TOWER, HEXAHEDRON, range(8), (0, 1, 2, 3, 8, 9, 10, 11))),
     ("different mid-side nodes", msh([*CURVED, (0.45, 0.55)], TRIANGLE6, (0, 1, 2, 4, 5, 6), (0, 2, 3, 9, 7, 8))),
+    (
+        "overlap at the vertex near (0.5, 0.5)",
+        msh(CURVED, TRIANGLE, *((k, (k + 1) % 4, 6) for k in range(4)), (4, 5, 6)),
+    ),
     ("on two edges", msh(CURVED, TRIANGLE6, (0, 1, 2, 4, 5, 6), (0, 2, 3, 6, 7, 4))),
     ("hanging node near (0.5, 0.5)", msh(CURVED, TRIANGLE, (0, 1, 2), (0, 6, 3), (6, 2, 3))),
     (
@@ -59,6 +63,7 @@ def test_a_defect_is_named(read_data, message, text):
 GOOD = {
     "either orientation": ("2 triangles", msh(SQUARE, TRIANGLE, (0, 1, 2), (0, 3, 2))),
     "mirrored": ("2 hexahedra", msh(TOWER, HEXAHEDRON, range(8), (9, 10, 11, 8, 5, 6, 7, 4))),
+    "a shared corner": ("2 triangles", msh(CURVED, TRIANGLE, (0, 1, 6), (2, 3, 6))),
     "thin": ("1 triangle", msh([(0, 0), (1, 0), (0.5, 1e-10)], TRIANGLE, (0, 1, 2))),
     "far away": ("2 triangles", msh(np.add(SQUARE, 1e9), TRIANGLE, (0, 1, 2), (0, 2, 3))),
     "a straight angle": ("1 quadrilateral", msh(CURVED, QUAD, (0, 1, 6, 3))),
