@@ -131,7 +131,8 @@ def _orientations(cells: Cells, rows: slice) -> np.ndarray:
     dim = cells.shape.dim
     samples = basix.geometry(cells.reference).mean(axis=0, keepdims=True)
     if cells.nodes.shape[1] > dim + 1:
-        samples = np.vstack([samples, cells.element.points])
+        # Where Gauss's rules sample it. Mesh generators leave some cells slightly concave, and those do little harm.
+        samples = np.vstack([samples, samples + (cells.element.points - samples) / np.sqrt(3)])
     x = cells.points[cells.nodes[rows]].T
     # The axes are tangent, coordinate, sample and cell.
     tangents = cells.element.tabulate(1, samples)[1:, None, :, :, 0] @ (x - x[:, :1])
@@ -140,12 +141,11 @@ def _orientations(cells: Cells, rows: slice) -> np.ndarray:
     lengths = np.linalg.norm(tangents[:, :, 0], axis=1)
     noise = _ROUND_OFF * np.abs(x).max(axis=(0, 1)) * (lengths.prod(axis=0) / lengths).sum(axis=0)
     flat = ~(size > noise)
-    # A Jacobian may vanish at a corner, as at the tip of a crack.
     along = (volumes * np.where(flat, volumes[:, -1], volumes[:, 0])[:, None]).sum(axis=0)
     tangled = along.min(axis=0) < -_SLACK * along.max(axis=0)
     if (flat | tangled).any():
         first = (flat | tangled).argmax()
-        fault = "tangled: it is not convex, curves over itself, or has its nodes in the wrong order"
+        fault = "tangled: it is far from convex, curves over itself, or has its nodes in the wrong order"
         raise InputError(f"{cells.near(rows.start + first)} is {fault if tangled[first] else 'degenerate'}")
     return np.sign(volumes[0, 0]).astype(np.int8)
 

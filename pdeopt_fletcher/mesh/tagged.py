@@ -1,12 +1,14 @@
 """A mesh whose regions and boundaries can be selected by name or number."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
 from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.spelling import Editable, one
 from pdeopt_fletcher.mesh.labels import UNTAGGED, Legend
 from pdeopt_fletcher.mesh.whole import Outline
 
@@ -32,7 +34,7 @@ def _select(tags: Sequence[str | int], legend: Legend, other: Legend) -> list[in
     return sorted(labels)
 
 
-class TaggedMesh:
+class TaggedMesh(Editable):
     """A mesh with its groups of cells and facets. `read_mesh` makes it.
 
     A tag is the name or the number of a group. Several tags select the union of their groups. A tag that
@@ -43,6 +45,8 @@ class TaggedMesh:
         cell_tags: The group number of each tagged cell: the lowest, if it is in several groups.
         facet_tags: The same for facets.
     """
+
+    _editable: ClassVar = {"mesh": one(Mesh), "cell_tags": one(MeshTags), "facet_tags": one(MeshTags)}
 
     def __init__(self, mesh: Mesh, outline: Outline, cell_labels: np.ndarray, facet_labels: np.ndarray) -> None:
         dim = mesh.topology.dim

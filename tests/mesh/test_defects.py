@@ -67,6 +67,7 @@ GOOD = {
     "thin": ("1 triangle", msh([(0, 0), (1, 0), (0.5, 1e-10)], TRIANGLE, (0, 1, 2))),
     "far away": ("2 triangles", msh(np.add(SQUARE, 1e9), TRIANGLE, (0, 1, 2), (0, 2, 3))),
     "a straight angle": ("1 quadrilateral", msh(CURVED, QUAD, (0, 1, 6, 3))),
+    "slightly concave": ("1 quadrilateral", msh([(0, 0), (1, 0), (0.45, 0.45), (0, 1)], QUAD, (0, 1, 2, 3))),
     "a quarter point": ("1 interval", msh([(0,), (1,), (0.25,)], LINE3, (0, 1, 2))),
     "a creased surface": ("2 triangles", msh([*SQUARE[:3], (1, 1, 0.1)], TRIANGLE, (0, 1, 2), (0, 1, 3))),
     "a tag that goes on outside": ("1 triangle", msh(SQUARE, TRIANGLE, (0, 1, 2), tagged_lines=[(0, 1), (2, 3)])),
