@@ -24,6 +24,7 @@ from pdeopt_fletcher.run.parts import create_points
 
 ROOT = Path(__file__).resolve().parent.parent
 WORLD = MPI.COMM_WORLD
+OPEN_MPI = MPI.get_vendor()[0] == "Open MPI"
 INVERSE_POISSON = 1.8715958007e-4
 
 
@@ -52,6 +53,8 @@ def environment(**extra):
     # Open MPI refuses more ranks than cores, and root, unless it is told otherwise.
     allowances = {"OMPI_MCA_rmaps_base_oversubscribe": "1", "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
     allowances |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    # All ranks are on this machine, and its TCP transport warns of every interface that it cannot pair.
+    allowances |= {"OMPI_MCA_btl": "^tcp"}
     return os.environ | allowances | {"PYTHONPATH": str(ROOT), "PYTHONUTF8": "1"} | extra
 
 
@@ -63,6 +66,13 @@ def run_python(*arguments, ranks=1, cwd=None, timeout=120, **extra):
 
 def cli(*arguments, **keywords):
     return run_python("-m", "pdeopt_fletcher", *arguments, **keywords)
+
+
+def assert_one_message(finished, words):
+    assert finished.returncode == 2, finished.stderr
+    assert finished.stderr.count("error:") == 1, finished.stderr
+    assert words in finished.stderr, finished.stderr
+    assert "Traceback" not in finished.stderr, finished.stderr
 
 
 def integrate(form):

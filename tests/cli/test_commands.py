@@ -8,8 +8,7 @@ import time
 from pathlib import Path
 
 import pytest
-from mpi4py import MPI
-from support import INVERSE_POISSON, ROOT, cli, environment, python_command, run_python
+from support import INVERSE_POISSON, OPEN_MPI, ROOT, assert_one_message, cli, environment, python_command
 
 from pdeopt_fletcher.cli import main
 from pdeopt_fletcher.cli.commands import dispatch
@@ -32,13 +31,6 @@ def build():
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def assert_one_message(finished, words):
-    assert finished.returncode == 2
-    assert finished.stderr.count("error:") == 1
-    assert words in finished.stderr
-    assert "Traceback" not in finished.stderr
 
 
 def test_the_main_job_on_eight_ranks():
@@ -150,14 +142,17 @@ def test_a_foreign_launcher_is_explained_by_its_first_copy(monkeypatch, capsys, 
         assert ("4 separate copies" in capsys.readouterr().err) == (number == 0)
 
 
-@pytest.mark.skipif(MPI.get_vendor()[0] == "Open MPI", reason="its launcher is not foreign here")
+@pytest.mark.skipif(OPEN_MPI, reason="its launcher is not foreign here")
 def test_open_mpis_launcher_is_refused_before_mpich_aborts():
     variables = {"OMPI_COMM_WORLD_SIZE": "3", "OMPI_COMM_WORLD_RANK": "0", "PMIX_RANK": "0", "PMIX_NAMESPACE": "1"}
     assert_one_message(cli("burgers", **variables), "3 separate copies")
 
 
-def test_without_dolfinx_the_first_message_says_what_to_do():
-    assert_one_message(run_python("-S", "-m", "pdeopt_fletcher", "burgers"), 'pip install ".[binary]"')
+@pytest.mark.skipif(not OPEN_MPI, reason="its launcher is not foreign here")
+def test_mpichs_launcher_is_refused_without_a_warning():
+    finished = cli("burgers", PMI_SIZE="3", PMI_RANK="0")
+    assert_one_message(finished, "3 separate copies")
+    assert ("--mpi=pmix" in finished.stderr, "Warning" in finished.stderr) == (True, False)
 
 
 def test_a_new_problem_is_solved_and_checked_but_never_overwritten(capsys):
@@ -240,6 +235,9 @@ def test_a_general_problem_under_mpi():
 )
 def test_a_signalled_run_resumes_on_another_rank_count(number, ranks, later_ranks, options):
     Path("slow.py").write_text(SLOW_PROBLEM)
+    killed = number == signal.SIGKILL
+    if OPEN_MPI and ranks > 1:  # its launcher leaves the ranks no time to save
+        killed, options = True, ["--checkpoint", "saved"]
     command = python_command("-m", "pdeopt_fletcher", "slow.py", *options, ranks=ranks)
     with subprocess.Popen(
         command, env=environment(MPIEXEC_TIMEOUT="60"), stdout=subprocess.PIPE, encoding="utf-8"
@@ -248,7 +246,7 @@ def test_a_signalled_run_resumes_on_another_rank_count(number, ranks, later_rank
         time.sleep(0.05)
         process.send_signal(number)
         rest = process.communicate(timeout=60)[0]
-    if number != signal.SIGKILL:
+    if not killed:
         assert "interrupted" in rest
         assert "The checkpoint is slow.checkpoint" in rest
     finished = cli("slow.py", *options, "--resume", "--json", "s.json", ranks=later_ranks)

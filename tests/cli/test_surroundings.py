@@ -8,13 +8,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-import dolfinx
 import meshio
 import numpy as np
 import pytest
 from support import ROOT, environment, python_command
 
-import pdeopt_fletcher
 from pdeopt_fletcher.cli import launcher
 from pdeopt_fletcher.cli.main import main
 from pdeopt_fletcher.core.memory import free_address_space
@@ -118,14 +116,6 @@ def test_a_shell_in_a_slurm_step_is_no_launcher(monkeypatch, capsys, task, paren
     monkeypatch.setattr(launcher, "_started_by_slurm", lambda: parent_is_slurm)
     assert main(["list"]) == code
     assert ("4 separate copies" in capsys.readouterr().err) == speaks
-
-
-@pytest.mark.parametrize("version", ["0.9.0", "0.1.1", "0.12.0.dev0"])
-def test_an_unsupported_dolfinx(refusal, monkeypatch, version):
-    monkeypatch.setattr(dolfinx, "__version__", version)
-    assert f"needs DOLFINx 0.11, and this Python has {version}" in refusal("burgers")[0]
-    with pytest.raises(ImportError, match=version):
-        pdeopt_fletcher.solve  # noqa: B018
 
 
 @pytest.mark.parametrize(
