@@ -4,19 +4,22 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from pdeopt_fletcher import ControlProblem, box_mesh
+from pdeopt_fletcher import ControlProblem, InputError, box_mesh
 
 PAPER = {"sigma": 1e3, "hessian": "b1"}
 
 
-def build(cells: int = 512, alpha: float = 1e-2, viscosity: float = 0.08) -> ControlProblem:
+def build(cells: int = 512, alpha: float = 1e-2, viscosity: float = 0.08, weight: float = 1.0) -> ControlProblem:
     """−ν u″ + u u′ = z + h on (0, 1), with u(0) = 0 and u(1) = −1.
 
     Args:
         cells: Intervals of the mesh.
         alpha: Weight of the control's cost.
         viscosity: The ν of the equation.
+        weight: Factor on the whole objective. With --paper, the number of cells gives the paper's iterations.
     """
+    if not 0 < weight < np.inf:
+        raise InputError(f"the weight must be finite and positive, not {weight}")
     mesh = box_mesh(cells, [0], [1])
     V = fem.functionspace(mesh, ("Lagrange", 1))
     u, z = fem.Function(V), fem.Function(V)
@@ -27,7 +30,7 @@ def build(cells: int = 512, alpha: float = 1e-2, viscosity: float = 0.08) -> Con
 
     v = ufl.TestFunction(V)
     residual = (nu * u.dx(0) * v.dx(0) + (u * u.dx(0) - z - source) * v) * ufl.dx
-    objective = ((u - target) ** 2 + cost * z**2) / 2 * ufl.dx
+    objective = fem.Constant(mesh, float(weight)) * ((u - target) ** 2 + cost * z**2) / 2 * ufl.dx
     ends = fem.locate_dofs_geometrical(V, lambda x: np.abs(x[0] - 0.5) > 0.5 - 1e-12)
     bc = fem.dirichletbc(target, ends)
     return ControlProblem(objective=objective, residual=residual, state=u, control=z, bcs=[bc])

@@ -104,6 +104,8 @@ def test_petsc_options_monitor_the_solvers_and_the_profile_adds_up():
         ("burgers --cells 1000000000", "limit"),
         ("poisson-boltzmann --cells 1000000", "limit"),
         ("burgers --alpha -1e-3", "not negative"),
+        ("burgers --weight 0", "weight must be finite and positive"),
+        ("burgers --weight inf", "weight must be finite and positive"),
         ("burgers --eta 2", "eta must be"),
         ("burgers --metric h1", "invalid choice"),
         ("burgers --lower 2 --upper 1", "lower bound 2"),
@@ -278,11 +280,19 @@ def test_the_quick_reproduction_marks_a_failed_run_and_goes_on(monkeypatch):
 
     monkeypatch.setattr(reproduce, "solve", failing_once)
     assert not dispatch(["reproduce", "--quick"], [])
-    with Path("reproduction/tables.csv").open(encoding="utf-8") as table:
-        rows = list(csv.DictReader(table))
+    rows, weighted = (
+        list(csv.DictReader(Path("reproduction", name).read_text(encoding="utf-8").splitlines()))
+        for name in ("tables.csv", "burgers_weighted.csv")
+    )
     assert sorted(row["status"] for row in rows) == ["RuntimeError: out of luck"] + ["converged"] * 29
     assert (rows[0]["paper_hessian_products"], int(rows[0]["hessian_products"]) > 0) == ("19112", True)
+    assert list(weighted[0]) == list(rows[0])
+    for plain, heavy in zip(rows[:10], weighted, strict=True):
+        for name in ("format_version", "problem", "status", "termination", "eta", "paper_iterations"):
+            assert plain[name] == heavy[name]
+        assert int(heavy["iterations"]) < int(plain["iterations"])
     markdown = Path("reproduction/tables.md").read_text(encoding="utf-8")
     assert markdown.count("FAILED") == 4
     assert "-143.646142" in markdown
+    assert f"| {weighted[0]['iterations']} (37)" in markdown.split("### burgers, objective × cells")[1].split("###")[0]
     assert Path("reproduction/work.png").read_bytes().startswith(b"\x89PNG")

@@ -44,6 +44,15 @@ def test_reruns_that_own_no_cells(name, options):
         assert_minimum(problem)
 
 
+@pytest.mark.usual_paths
+@pytest.mark.parametrize("termination", ["error", "residual"])
+def test_burgers_weighted_by_its_cells_takes_the_iterations_of_the_paper(termination):
+    problem = built_in("burgers", weight=512)
+    result = solve(problem, paper=True, sigma=1e3, hessian="b1", eta=1e-8, termination=termination)
+    assert result.success
+    assert result.iterations == pytest.approx(35, abs=2)
+
+
 def test_burgers_converges_at_second_order():
     errors = []
     for cells in (32, 64, 128):

@@ -10,8 +10,8 @@ from tqdm import tqdm
 from pdeopt_fletcher.cli.arguments import Parser
 from pdeopt_fletcher.cli.loading import ProblemFile
 from pdeopt_fletcher.cli.report import say
-from pdeopt_fletcher.cli.reproduce.paper_tables import DELTA_TABLE, ETAS, PDE_TABLES, RULES
-from pdeopt_fletcher.cli.reproduce.report import Run, markdown, write_reports
+from pdeopt_fletcher.cli.reproduce.paper_tables import DELTA_TABLE, ETAS, RULES
+from pdeopt_fletcher.cli.reproduce.report import TITLES, Run, markdown, write_reports
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere, describe, shared_errors
 from pdeopt_fletcher.core.status import Status
@@ -19,6 +19,7 @@ from pdeopt_fletcher.run.options import Options
 from pdeopt_fletcher.run.solve import solve
 from pdeopt_fletcher.run.storage.results import claim_folder, folder_context
 
+_PAPER_CELLS = {"burgers": 512, "inverse-poisson": 32, "poisson-boltzmann": 100}
 _QUICK_CELLS = {"burgers": 64, "inverse-poisson": 16, "poisson-boltzmann": 24}
 
 
@@ -37,7 +38,8 @@ def reproduce(arguments: list[str]) -> bool:
 
 
 def _run_tables(world: MPI.Intracomm, values: argparse.Namespace) -> bool:
-    runs = [Run(*cell) for cell in itertools.product(PDE_TABLES, RULES, ETAS)] + [Run(name) for name in DELTA_TABLE]
+    runs = [Run(name, rule, eta, weighted) for (name, weighted), rule, eta in itertools.product(TITLES, RULES, ETAS)]
+    runs += [Run(name) for name in DELTA_TABLE]
     say("Compiling forms as they are needed, which is slow only the first time ...")
     for run in (progress := tqdm(runs, unit="run", disable=world.rank > 0)):
         progress.set_description(run.problem)
@@ -56,7 +58,9 @@ def _run_tables(world: MPI.Intracomm, values: argparse.Namespace) -> bool:
 def _execute(run: Run, *, quick: bool, max_iterations: int | None) -> None:
     try:
         source = ProblemFile(run.problem)
-        parameters = {"cells": _QUICK_CELLS[run.problem]} if quick and run.rule else {}
+        parameters = {"cells": (_QUICK_CELLS if quick else _PAPER_CELLS)[run.problem]} if run.rule else {}
+        if run.weighted:
+            parameters["weight"] = parameters["cells"]
         settings = {"eta": run.eta, "termination": run.rule} if run.rule else {}
         with source.build(**parameters) as problem:
             run.result = solve(problem, paper=True, max_iterations=max_iterations, **source.paper_options, **settings)

@@ -13,6 +13,15 @@ from pdeopt_fletcher.run.storage.files import write_csv, write_text
 
 FORMAT_VERSION = 1  # of the CSV files
 
+# Our tables of a PDE, by the problem and whether its objective is weighted. The paper prints no weight for Burgers,
+# but its iterations suggest one.
+TITLES = {
+    ("burgers", False): "burgers",
+    ("burgers", True): "burgers, objective × cells",
+    ("inverse-poisson", False): "inverse-poisson",
+    ("poisson-boltzmann", False): "poisson-boltzmann",
+}
+
 
 @dataclass
 class Run:
@@ -21,8 +30,14 @@ class Run:
     problem: str
     rule: str | None = None
     eta: float | None = None
+    weighted: bool = False
     status: str = "not run"
     result: Result | None = None
+
+    @property
+    def title(self) -> str | None:
+        """The title of its table, if that is of a PDE."""
+        return TITLES.get((self.problem, self.weighted))
 
     @property
     def ours(self) -> dict[str, int] | None:
@@ -53,18 +68,18 @@ def _table(header: list[str], rows: list[list[str]]) -> list[str]:
 
 
 def markdown(runs: list[Run], *, quick: bool) -> str:
-    """Return the four tables."""
+    """Return all tables."""
     lines = ["Each cell gives our figure, then the paper's in brackets."]
     if quick:
         lines.append("These quick runs use coarser meshes than the paper's.")
     lines.append("")
-    for problem in PDE_TABLES:
+    for title in TITLES.values():
         rows = []
-        for run in (run for run in runs if run.problem == problem):
+        for run in (run for run in runs if run.title == title):
             cells = [f"{run.ours[name] if run.ours else 'FAILED'} ({run.theirs[name]})" for name in COLUMNS]
             objective = f"{run.result.objective:.8e}" if run.ours and run.result else run.status
             rows.append([str(run.rule), f"{run.eta:.0e}", *cells, objective])
-        lines += [f"### {problem}", "", *_table(["Rule", "η", *COLUMNS.values(), "Objective"], rows)]
+        lines += [f"### {title}", "", *_table(["Rule", "η", *COLUMNS.values(), "Objective"], rows)]
 
     def steps(deltas: list[tuple[float, int]]) -> str:
         by_decade = {math.floor(math.log10(delta) + 1e-9): (delta, last) for delta, last in deltas if delta}
@@ -92,9 +107,10 @@ def markdown(runs: list[Run], *, quick: bool) -> str:
 
 
 def write_reports(folder: Path, runs: list[Run], *, quick: bool) -> None:
-    """Write tables.md, tables.csv, delta.csv and work.png."""
+    """Write tables.md, tables.csv, burgers_weighted.csv, delta.csv and work.png."""
     write_text(folder / "tables.md", markdown(runs, quick=quick))
     pde_rows: list[dict[str, object]] = []
+    weighted_rows: list[dict[str, object]] = []
     delta_rows: list[dict[str, object]] = []
     for run in runs:
         row: dict[str, object] = {"problem": run.problem, "status": run.status}
@@ -102,12 +118,13 @@ def write_reports(folder: Path, runs: list[Run], *, quick: bool) -> None:
         if run.rule:
             ours = {name: (run.ours or {}).get(name) for name in COLUMNS}
             theirs = {f"paper_{name}": value for name, value in run.theirs.items()}
-            pde_rows.append({**row, "termination": run.rule, "eta": run.eta, **ours, **theirs})
+            row |= {"termination": run.rule, "eta": run.eta, **ours, **theirs}
+            (weighted_rows if run.weighted else pde_rows).append(row)
             continue
         for source, deltas in (("ours", run.deltas or [(math.nan, 0)]), ("paper", DELTA_TABLE[run.problem][0])):
             shown = row if source == "ours" else {"problem": run.problem}
             delta_rows += [{**shown, "source": source, "delta": d, "last_iteration": k} for d, k in deltas]
-    for name, rows in (("tables.csv", pde_rows), ("delta.csv", delta_rows)):
+    for name, rows in (("tables.csv", pde_rows), ("burgers_weighted.csv", weighted_rows), ("delta.csv", delta_rows)):
         write_csv(folder / name, [{"format_version": FORMAT_VERSION, **row} for row in rows])
     _plot(folder / "work.png", runs)
 
@@ -116,13 +133,13 @@ def _plot(path: Path, runs: list[Run]) -> None:
     def work(figures: dict[str, int] | None) -> float:
         return figures["adjoint_products"] + figures["jacobian_products"] if figures else float("nan")
 
-    figure = Figure(figsize=(12, 3.8), layout="constrained")
-    for axes, problem in zip(figure.subplots(1, len(PDE_TABLES)), PDE_TABLES, strict=True):
+    figure = Figure(figsize=(14, 3.8), layout="constrained")
+    for axes, title in zip(figure.subplots(1, len(TITLES)), TITLES.values(), strict=True):
         for colour, rule in zip(("C0", "C1"), RULES, strict=True):
-            row = [run for run in runs if (run.problem, run.rule) == (problem, rule)]
+            row = [run for run in runs if (run.title, run.rule) == (title, rule)]
             axes.semilogx(ETAS, [work(run.ours) for run in row], "o-", color=colour, label=f"{rule}, ours")
             axes.semilogx(ETAS, [work(run.theirs) for run in row], "x--", color=colour, label=f"{rule}, paper")
-        axes.set(title=problem, xlabel="η", xticks=ETAS, ylim=(0, None))
+        axes.set(title=title, xlabel="η", xticks=ETAS, ylim=(0, None))
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("products with A and Aᵀ")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
