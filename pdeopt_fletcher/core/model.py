@@ -21,14 +21,6 @@ from pdeopt_fletcher.core.workspace import Workspace
 # Names of the vector layouts. States and multipliers share the layout of the constraints.
 VARIABLES, CONSTRAINTS, CONTROLS = "variables", "constraints", "controls"
 
-# A bound from here on is none. Its square would overflow, and it lies beyond quantities in any physical unit.
-HUGE = 1e100
-
-
-def without_huge(bounds: np.ndarray, missing: float) -> np.ndarray:
-    """Put the infinity that stands for no bound in the place of those that are as good as none."""
-    return np.where(np.sign(missing) * bounds >= HUGE, missing, bounds)
-
 
 @dataclass
 class Counts(Editable):

@@ -13,7 +13,7 @@ _IN_BINARY_EXTRA = (*_NEEDED, "slepc4py", "basix", "ffcx", "ufl")
 CONDA_PACKAGES = f'-c conda-forge fenics-dolfinx={_DOLFINX} openmpi "petsc=*=real*" pip'
 _CONDA = f"`conda create -n pdeopt-env {CONDA_PACKAGES}`, `conda activate pdeopt-env` and `pip install .`"
 _INSTALL_HERE = f'In the pdeopt_fletcher checkout, run `pip install ".[binary]"` on Linux x86-64, or else {_CONDA}.'
-_NEW_ENVIRONMENT = (
+NEW_ENVIRONMENT = (
     "Make a new environment, as an install into this one would overwrite its libraries. In the pdeopt_fletcher "
     f"checkout, run {_CONDA}. Without conda, on Linux x86-64, use `./run`, which makes its own."
 )
@@ -24,7 +24,7 @@ def own_mpirun() -> str | None:
     return shutil.which("mpirun", path=Path(sys.executable).parent)
 
 
-def _refusal(finding: str, remedy: str = _NEW_ENVIRONMENT) -> str:
+def _refusal(finding: str, remedy: str = NEW_ENVIRONMENT) -> str:
     return f"pdeopt_fletcher needs DOLFINx {_DOLFINX}, and this Python {finding}. {remedy}"
 
 
@@ -35,7 +35,7 @@ def missing_libraries() -> str | None:
         return None
     # pip writes the binary DOLFINx and its MPI over whatever is there, with no warning.
     occupied = own_mpirun() or any(map(find_spec, _IN_BINARY_EXTRA))
-    return _refusal(f"lacks {missing}", _NEW_ENVIRONMENT if occupied else _INSTALL_HERE)
+    return _refusal(f"lacks {missing}", NEW_ENVIRONMENT if occupied else _INSTALL_HERE)
 
 
 def load_failure(name: str, load: Callable[[str], object] = import_module) -> str | None:
@@ -56,8 +56,6 @@ def unsupported_dolfinx() -> str | None:
     version = str(getattr(dolfinx, "__version__", "a release with no number"))
     if version.split(".")[:2] != _DOLFINX.split("."):
         return _refusal(f"has {version}")
-    if (scalar := dolfinx.default_scalar_type.__name__) != "float64":
-        return _refusal(f"has a build for {scalar} scalars instead of real float64 ones")
     return None
 
 

@@ -15,10 +15,9 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.arrays import as_floats, digest_of
+from pdeopt_fletcher.core.arrays import digest_of
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.model import HUGE, Conditions, Counts, Duals, Needs, Structure
-from pdeopt_fletcher.core.parallel import anywhere
+from pdeopt_fletcher.core.model import Conditions, Counts, Duals, Needs, Structure
 from pdeopt_fletcher.core.spelling import Editable, Suits, one, some
 from pdeopt_fletcher.core.stages import Allowance
 from pdeopt_fletcher.core.workspace import Workspace
@@ -322,19 +321,15 @@ class ProblemBase(Editable):
             for target, values in copies:
                 target[...] = values
 
-    def _known_numbers(self) -> list[Any]:
-        return [known.numbers_in(each) for _, each in known.known_values(self.discretization.statement, self._pairs())]
-
     def signature(self) -> object:
-        stands = self.discretization.statement.stands_here_for(self._given())
-        return digest_of(self._known_numbers()) if stands else None
+        statement = self.discretization.statement
+        if not statement.stands_here_for(self._given()):
+            return None
+        return digest_of(known.numbers_in(each) for _, each in known.known_values(statement, self._pairs()))
 
     def corrects_bounds(self) -> bool:
-        statement = self.discretization.statement
-        sides = [(side, field) for pair, field in zip(self._pairs(), statement.fields, strict=True) for side in pair]
-        sizes = [np.abs(as_floats(each, "")) for each in (*self._known_numbers(), statement.read_limits().upper)]
-        huge = any(((each >= HUGE) & (each < np.inf)).any() for each in sizes)
-        return anywhere(self.comm, huge) or any(itertools.starmap(is_by_cells, sides))
+        pairs = zip(self._pairs(), self.discretization.statement.fields, strict=True)
+        return any(is_by_cells(side, field) for pair, field in pairs for side in pair)
 
     def fields(self) -> dict[str, np.ndarray]:
         statement, names = self.discretization.statement, []

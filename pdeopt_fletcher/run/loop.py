@@ -89,7 +89,7 @@ class Run:
         try:
             arguments = self._session.workspace, self._problem, structure
             self._methods = Methods(*arguments, self._options, self._counts, self._must_stop)
-            self._checkpoints = checkpoint.Checkpoints(*arguments)
+            self._checkpoints = checkpoint.Checkpoints(*arguments[:2], self._session.stated)
             self._confirmation = Confirmation(*arguments, self._options.tol)
             source = self._resume_path() if may_resume else None
             start, snapshot = self._load(source) if source else (structure.start, None)
@@ -100,7 +100,7 @@ class Run:
             cause = memory_shortage(error) or _petsc_message(error)
             raise InputError(f"PETSc could not set up the solvers: {cause}") from error
 
-    def _take_edits(self) -> None:
+    def _read_anew(self) -> None:
         """Go on from the iterate as a new solve would, since all that was learnt belongs to the problem before."""
         assert self._best
         self._problem.store(*self._best)
@@ -163,10 +163,10 @@ class Run:
         if self._options.verbose and self._comm.rank == 0:
             table.show(table.HEADER)
         try:
-            while not (ending := self._record(iteration, self._confirmed(outcome))):
+            while not (ending := self._record(iteration, self._confirmed(self._within_far_bounds(outcome)))):
                 iteration += 1
                 if self._edited:
-                    self._take_edits()
+                    self._read_anew()
                     if self._method.ending or self._method.iterate.measures.converged:
                         outcome = "recovered"
                         continue
@@ -177,6 +177,17 @@ class Run:
         except EvaluationError:
             return Ending(Status.LINEAR_SOLVER_FAILED)
         return ending
+
+    def _within_far_bounds(self, outcome: str) -> str:
+        """Go on with the bounds that were left out, if the iterate has come near them."""
+        x, ending = self._method.iterate.point.x, self._method.ending
+        if not self._session.far_bounds.are_needed(
+            x, unbounded=ending is not None and ending.status is Status.UNBOUNDED
+        ):
+            return outcome
+        self._best = x.array_r.copy(), None, None
+        self._read_anew()
+        return self._within_far_bounds("recovered")
 
     def _confirmed(self, outcome: str) -> str:
         """Confirm a success from the plain forms. If that fails, go on in the plainest way once, and then give up."""
@@ -216,7 +227,8 @@ class Run:
         )
         self._history.append(row)
         # A recovery that fails half way leaves the method's own point in pieces.
-        self._best = point.x.array_r.copy(), point.y.array_r.copy(), method.duals()
+        idle = None if self._session.stated.lower is None else Duals(np.empty(0), np.zeros(point.x.getLocalSize()))
+        self._best = point.x.array_r.copy(), point.y.array_r.copy(), method.duals() or idle
         if self._checkpoint:
             self._save(self._checkpoint)
         if options.verbose and self._comm.rank == 0:

@@ -72,7 +72,8 @@ class Methods:
         if self._options.paper:
             return self._paper()
         boxed_loop = self._structure.lower is not None and self._feedback == "on"
-        if self._needs_barrier or boxed_loop or (self._split and snapshot is not None and snapshot.of_barrier):
+        was_barrier = self._split and self._structure.lower is not None and snapshot is not None and snapshot.of_barrier
+        if self._needs_barrier or boxed_loop or was_barrier:
             return self.barrier(wants_loop=boxed_loop)
         return self._trust_region()
 

@@ -11,8 +11,6 @@ from pdeopt_fletcher.core.status import Status
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SKETCH = "_sketch"  # no field, so that comparisons and `dataclasses.asdict` leave it out
-
 
 @dataclass(frozen=True)
 class Iteration:
@@ -47,8 +45,14 @@ class Iteration:
     seconds: float
 
 
+class _Plottable:
+    """A slot, unlike a field, stays out of `vars`, comparisons and pickles."""
+
+    __slots__ = ("_sketch",)
+
+
 @dataclass(frozen=True)
-class Result:
+class Result(_Plottable):
     """The outcome of a solve, the same on all ranks. In a pickle, None takes the place of its Functions.
 
     Attributes:
@@ -105,7 +109,7 @@ class Result:
                 collective, and the Figure of rank 0 has the fields.
         """
         wanted = self.ranks == 1 if fields is None else fields
-        return picture_of(self, vars(self).get(_SKETCH, list)() if wanted else [])
+        return picture_of(self, getattr(self, "_sketch", list)() if wanted else [])
 
     def __repr__(self) -> str:
         measures = f"infeasibility={self.infeasibility:.2g}, optimality={self.optimality:.2g}"
@@ -119,15 +123,15 @@ class Result:
         return f"<p>{heading}: {html.escape(self.message, quote=False)}</p><table>{''.join(cells)}</table>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: None if _has_function(value) else value for name, value in vars(self).items() if name != _SKETCH}
+        return {name: None if _has_function(value) else value for name, value in vars(self).items()}
 
     def __copy__(self) -> Self:
-        return with_sketch(replace(self), vars(self).get(_SKETCH, list))
+        return with_sketch(replace(self), getattr(self, "_sketch", list))
 
 
 def with_sketch[T: Result](result: T, sketch: Callable[[], list[Any]]) -> T:
     """Give a result the function that returns its fields for a plot."""
-    vars(result)[_SKETCH] = sketch
+    object.__setattr__(result, "_sketch", sketch)
     return result
 
 

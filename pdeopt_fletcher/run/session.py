@@ -8,6 +8,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pdeopt_fletcher.core.workspace import Workspace, petsc_options
+from pdeopt_fletcher.run.far_bounds import FarBounds
 from pdeopt_fletcher.run.options import Options
 from pdeopt_fletcher.run.parts import needs_of
 from pdeopt_fletcher.run.protocol import UserProblem
@@ -23,10 +24,13 @@ class Session:
 
     Attributes:
         options: With the defaults filled in.
+        stated: The structure of the problem.
+        structure: The same without its far bounds.
     """
 
     def __init__(self, problem: UserProblem, options: Options) -> None:
         self.problem, self.options, self._stack = problem, options, ExitStack()
+        self.far_bounds = FarBounds(problem)
 
     def read(self) -> None:
         """Take the problem as it now stands, and free all that was made from it before."""
@@ -37,7 +41,8 @@ class Session:
             stack.enter_context(np.errstate(all="ignore"))  # overflow at a trial point is an ordinary event
             stack.enter_context(petsc_options(self.options.petsc_options or {}, override=True))
             self.workspace = stack.enter_context(Workspace(self.problem.comm))
-            self.structure = self.problem.structure()
+            self.stated = self.problem.structure()
+            self.structure = self.far_bounds.without(self.stated)
             self.options = self.options.completed(has_state=self.structure.state is not None)
             self.problem.prepare(needs_of(self.options))
             self._stack = stack.pop_all()

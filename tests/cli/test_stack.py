@@ -5,7 +5,6 @@ import subprocess
 import venv
 
 import dolfinx
-import numpy as np
 import pytest
 from support import ROOT, assert_one_message, cli, environment
 
@@ -40,8 +39,6 @@ def test_the_binary_extra_is_advised_only_where_it_overwrites_nothing(tmp_path, 
         ("__version__", "0.10.0", "has 0.10.0"),
         ("__version__", "0.1.1", "has 0.1.1"),
         ("__version__", "0.12.0.dev0", "has 0.12.0.dev0"),
-        ("default_scalar_type", np.complex128, "has a build for complex128"),
-        ("default_scalar_type", np.float32, "has a build for float32"),
     ],
 )
 def test_an_unsupported_dolfinx(monkeypatch, capsys, attribute, value, words):

@@ -36,9 +36,7 @@ def test_every_node_of_a_marked_cell_takes_its_bound(cell_type, degree, given, s
     mesh = box_mesh(8, [0, 0], [1, 1], cell_type=cell_type)
     field = fem.Function(space := fem.functionspace(mesh, ("P", degree)))
     bounds = dof_bounds(marked(mesh, sign * 0.3, sign * outside, ("DG", given)), field, "u", sign * np.inf)
-    expected = np.where(
-        in_the_block(space.tabulate_dof_coordinates().T, 1e-9), 0.3, outside if outside < 10 else np.inf
-    )
+    expected = np.where(in_the_block(space.tabulate_dof_coordinates().T, 1e-9), 0.3, outside)
     np.testing.assert_allclose(bounds[: owned_size(space)], sign * expected[: owned_size(space)])
 
 
@@ -84,9 +82,34 @@ def test_a_huge_bound_is_none(huge):
     assert optimum(constraints=limits[1]) == pytest.approx(optimum())
 
 
-def test_a_large_bound_in_physical_units_holds():
-    """A density of carriers, in 1/m³."""
-    p = square()
-    p.target.x.array[:] *= 1e24
-    assert solve(assemble_problem(p, state_bounds=(None, 3e23))).success
-    assert max(WORLD.allgather(p.u.x.array.max())) == pytest.approx(3e23)
+@pytest.mark.parametrize("kind", ["bounds", "state_bounds", "constraints", "alone"])
+def test_a_large_bound_in_physical_units_holds(kind):
+    """Densities of carriers, in 1/m³, are those of a problem in other units."""
+
+    def optimum(unit):
+        p = square()
+        p.target.x.array[:] *= unit
+        limits = {
+            "bounds": (-1e300, 5 * unit),
+            "state_bounds": (None, 0.3 * unit),
+            "constraints": Constraint(p.u * dx, upper=-0.05 * unit, lower=-1e300),
+        }
+        if kind == "alone":  # nothing else keeps the objective from falling for ever
+            limits[kind] = {"objective": -p.u * dx, "bounds": (0, unit)}
+        result = solve(assemble_problem(p, **(limits[kind] if kind == "alone" else {kind: limits[kind]})))
+        assert result.success
+        return result.objective / unit ** (1 if kind == "alone" else 2)
+
+    assert optimum(1e24) == pytest.approx(optimum(1), rel=1e-6)
+
+
+@pytest.mark.parametrize("huge", [1e20, 1e30])
+def test_huge_bounds_cost_nothing_where_the_objective_is_linear(huge):
+    def solved(bound):
+        p = square()
+        problem = assemble_problem(p, objective=-p.u * dx, bounds=(-bound, bound))
+        problem.constraints = Constraint(p.z**2 * dx, lower=-bound, upper=1)
+        return solve(problem), problem
+
+    (result, problem), (plain, _) = solved(huge), solved(np.inf)
+    assert result.success and result.counts == plain.counts and not problem.bound_multipliers[0].x.array.any()

@@ -102,7 +102,7 @@ def test_a_control_acts_unless_its_gain_is_exactly_zero():
 
 def test_complex_petsc(monkeypatch):
     monkeypatch.setattr(validation.PETSc, "ScalarType", np.complex128)
-    with pytest.raises(InputError, match="complex scalars"):
+    with pytest.raises(InputError, match=r"complex scalars.*conda create"):
         assemble_problem(square())
 
 

@@ -100,9 +100,7 @@ result = solve(problem, callback=wait)
 
 
 def test_the_first_interrupt_ends_the_run(notebook):
-    output = notebook.run(
-        SLOW.format(1.5), ["working"]
-    )
+    output = notebook.run(SLOW.format(1.5), ["working"])
     assert not output["error"] and "Stopping" in output["printed"] and "was interrupted" in output["printed"]
     assert "interrupted" in notebook.run("result.status")["text/plain"]
 

@@ -9,7 +9,6 @@ from dolfinx import fem
 
 from pdeopt_fletcher.core.arrays import as_floats
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.model import without_huge
 from pdeopt_fletcher.fem.assembly.components import components
 from pdeopt_fletcher.fem.assembly.dofs import Numbering, owned_size
 from pdeopt_fletcher.fem.discrete.halo import Halo
@@ -23,17 +22,15 @@ def dof_bounds(bound: Bound, field: fem.Function, name: str, missing: float) -> 
     """Return one bound for each local dof of a field. `missing` is the infinity that stands for none. Collective."""
     space, size = field.function_space, field.x.array.size
     if isinstance(bound, fem.Function):
-        values = without_huge(bound.x.array, missing)
         if bound.function_space == space:
-            return values
+            return bound.x.array
         if bound.function_space.mesh is not space.mesh or bound.ufl_shape != field.ufl_shape:
             raise InputError(f"a bound on {name} must have its mesh and its shape")
         source = bound.copy()
-        source.x.array[:] = values
         source.x.scatter_forward()
-        return (_tightest if is_by_cells(bound, field) else _interpolated)(source, field, missing)
+        return (_tightest if _are_nodal(bound, field) else _interpolated)(source, field, missing)
     given = missing if bound is None else bound.value if isinstance(bound, fem.Constant) else bound
-    values = without_huge(as_floats(given, f"a bound on {name}").ravel(), missing)
+    values = as_floats(given, f"a bound on {name}").ravel()
     if values.size in (1, space.dofmap.bs):
         return np.tile(values, size // values.size)
     if values.size != math.prod(field.ufl_shape):
@@ -51,13 +48,16 @@ def is_by_cells(bound: Bound, field: fem.Function) -> bool:
     """Tell whether a bound may have several values at a node of a field: one in each cell around it."""
     if not isinstance(bound, fem.Function) or bound.function_space == field.function_space:
         return False
+    return _are_nodal(bound, field) and any(each not in ufl.H1 for each in _leaves(bound.ufl_element()))
+
+
+def _are_nodal(bound: fem.Function, field: fem.Function) -> bool:
+    """Tell whether a bound can be tabulated in each cell, and the dofs of a field are its values at some nodes."""
     given, own = _leaves(bound.ufl_element()), _leaves(field.ufl_element())
-    nodal = all(not each.is_real and isinstance(each.pullback, ufl.pullback.IdentityPullback) for each in given + own)
-    if not nodal or any(each.is_quadrature for each in given + own):
+    mapped = any(not isinstance(each.pullback, ufl.pullback.IdentityPullback) for each in given + own)
+    if mapped or any(each.is_real or each.is_quadrature for each in given + own):
         return False
-    return all(each.basix_element.interpolation_is_identity for each in own) and any(
-        each not in ufl.H1 for each in given
-    )
+    return all(each.basix_element.interpolation_is_identity for each in own)
 
 
 def _leaves(element: Element) -> list[Element]:
@@ -73,11 +73,13 @@ def _tightest(bound: fem.Function, field: fem.Function, missing: float) -> np.nd
         target = _subspace(space, part.path)
         for source in (sources[entry] for entry in part.entries):
             basis = source.element.basix_element.tabulate(0, target.element.interpolation_points)[0, :, :, 0].T
+            basis[np.abs(basis) < _DRAWS_ON] = 0  # or a huge bound would spoil its neighbours
             values = bound.x.array[source.dofmap.list]
-            at_nodes = np.where(np.isfinite(values), values, 0) @ basis
+            with np.errstate(over="ignore"):
+                at_nodes = np.where(np.isfinite(values), values, 0) @ basis
             for special in (missing, -missing, np.nan):
                 marks = np.isnan(values) if np.isnan(special) else values == special
-                at_nodes[marks @ (np.abs(basis) > _DRAWS_ON)] = special
+                at_nodes[marks @ (basis != 0)] = special
             with np.errstate(invalid="ignore"):
                 tighter.at(by_dof, target.dofmap.list, at_nodes)
     # The cells around a node may belong to several ranks.

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from pdeopt_fletcher.core.arrays import digest_of
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.model import HUGE, Limits, without_huge
+from pdeopt_fletcher.core.model import Limits
 from pdeopt_fletcher.core.parallel import anywhere, require_agreement, shared_errors
 from pdeopt_fletcher.fem.assembly.dofs import real_values
 from pdeopt_fletcher.fem.assembly.ties import find_ties
@@ -151,8 +151,6 @@ class Statement:
             named = zip(names, values, strict=True)
             require_agreement(self.comm, {f"the {side} side of {name}": value for name, value in named})
         lower, upper = self.comm.bcast(table).T.copy()  # or round-off could lead the ranks different ways
-        lower, upper = without_huge(lower, -np.inf), without_huge(upper, np.inf)
-        upper[np.isinf(lower) & np.isinf(upper)] = HUGE  # the solver needs a side for each
         return Limits(names, lower, upper, self.functionals.has_affine_limits)
 
     def by_constraint(self, values: np.ndarray) -> Iterator[tuple[Constraint, float | np.ndarray]]:

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere
+from pdeopt_fletcher.core.stack import NEW_ENVIRONMENT
 from pdeopt_fletcher.fem.statement.integrals import Integral
 from pdeopt_fletcher.fem.statement.rewriting import terminals
 from pdeopt_fletcher.private import contains, is_real_condition, plain_elements, shares_values
@@ -31,7 +32,7 @@ def require_real_scalars() -> None:
             kind = "complex" if scalar.kind == "c" else "single-precision"
             raise InputError(
                 f"PETSc is built with {kind} scalars ({scalar}), and optimisation needs real double "
-                "precision: use a real build of PETSc and DOLFINx"
+                f"precision. {NEW_ENVIRONMENT}"
             )
 
 

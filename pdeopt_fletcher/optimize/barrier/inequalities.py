@@ -147,6 +147,12 @@ class PrimalDual:
         vectors = [sides.scatter(values * (sides.signs == sign))[0] for values in named.values() for sign in (1, -1)]
         return vectors, {name: values[sides.rows].tolist() for name, values in named.items()}
 
+    def fits(self, vectors: Sequence[np.ndarray], slacks: list[float], **_: list[float]) -> bool:
+        """Tell whether what was `saved` has a slack for each side. The bounds that count may have changed since."""
+        places, lower = self.sides.places[self.sides.bounds], self.sides.signs[self.sides.bounds] > 0
+        missing = not vectors or (np.where(lower, vectors[0][places], vectors[1][places]) <= 0).any()
+        return len(slacks) == self.sides.owners.size and not anywhere(self.sides.comm, missing)
+
     def load(self, vectors: Sequence[np.ndarray], slacks: list[float], multipliers: list[float]) -> None:
         """Invert `saved`."""
         places, lower = self.sides.places[self.sides.bounds], self.sides.signs[self.sides.bounds] > 0

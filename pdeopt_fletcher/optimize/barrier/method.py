@@ -86,7 +86,8 @@ class BarrierMethod(Method):
         iterate, point, variables = self.iterate, self.iterate.point, self._variables
         point.x.array[:] = x
         point.penalty.metric.hold_controls()  # so that v is the Newton correction, which the merit function measures
-        resumed = snapshot is not None and snapshot.of_barrier and self._resume(snapshot)
+        fits = snapshot and snapshot.of_barrier and variables.fits(snapshot.vectors, **snapshot.parts["limits"])
+        resumed = bool(fits) and self._resume(snapshot)
         solved = self._loop.begin(point, resumed=resumed, open_first=True)
         variables.pin_fixed_controls()
         if snapshot and resumed:

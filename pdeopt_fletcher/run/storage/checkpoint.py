@@ -38,7 +38,7 @@ _MAGIC = b"PDEOPTCK"
 _PREAMBLE = struct.Struct("<8sQQQ")
 _RECORD = np.dtype([("key", "<i8"), ("value", "<f8")])
 _CHUNK = 1 << 18  # records read at a time
-_BOUND_RULES = 2  # under the first, a huge bound counted, and a node took the bound of any one of its cells
+_BOUND_RULES = 2  # under the first, a node took the bound of any one of its cells
 
 
 class Checkpoints:
@@ -114,8 +114,6 @@ class Checkpoints:
                 )
         if cause:
             raise InputError(f"{context}: it belongs to another problem, {cause}")
-        if not with_bounds:  # the method's slacks and multipliers may belong to other sides
-            return x, header["state"] | {"configuration": None}, []
         return x, header["state"], [section(self._problem, k + 1) for k in range(extras)]
 
     def _mismatch(

@@ -186,16 +186,29 @@ def test_a_limit_that_cancels_to_round_off_still_matches(shared_path):
 
 
 def test_a_released_checkpoint_opens_where_the_bounds_have_been_corrected(shared_path):
-    def problem(alpha=1e-4, low=0.2):
+    def problem(alpha=1e-4, low=0.2, huge=1e300):
         p = square(4)
         p.alpha.value, cap = alpha, fem.Function(fem.functionspace(p.mesh, ("DG", 0)))
         cap.interpolate(lambda x: np.where(x[0] < 0.5, low, 0.4))
-        return assemble_problem(p, state_bounds=(None, cap), bounds=(-1e300, 1e300))
+        return assemble_problem(p, state_bounds=(None, cap), bounds=(-huge, huge))
 
     path = ROOT / "tests/run/storage/format_2_bounds.bin"
-    resumed, fresh = solve(problem(), resume=path), solve(problem(), checkpoint=shared_path / "new")
+    resumed, fresh = solve(problem(), resume=path), solve(problem(huge=np.inf), checkpoint=shared_path / "new")
     assert resumed.success and resumed.objective == pytest.approx(fresh.objective, rel=1e-6)
     assert resumed.history[1].objective != pytest.approx(fresh.history[1].objective)
-    for other, source in ((problem(alpha=1e-3), path), (problem(low=0.1), shared_path / "new")):
+    for other, source in ((problem(alpha=1e-3), path), (problem(low=0.1, huge=np.inf), shared_path / "new")):
         with pytest.raises(InputError, match="another problem"):
             solve(other, resume=source)
+
+
+@pytest.mark.parametrize("kind", ["state_bounds", "constraints"])
+def test_resuming_where_a_far_bound_has_come_to_count(shared_path, kind):
+    def problem():
+        p = square()
+        p.target.x.array[:] *= 1e24
+        limits = {"state_bounds": (None, 3e23), "constraints": Constraint(p.u * ufl.dx, upper=5e22, lower=1e22)}
+        return assemble_problem(p, **{kind: limits[kind]})
+
+    solve(problem(), checkpoint=shared_path / "file", max_iterations=3)
+    resumed = solve(problem(), resume=shared_path / "file")
+    assert resumed.success and resumed.objective == pytest.approx(solve(problem()).objective, rel=1e-6)
