@@ -34,7 +34,7 @@ def built_in(name, **parameters):
 
 def take_fast_paths(patch, solver="factors"):
     """Set the thresholds to zero: all but that of multigrid, which would displace the factors, or that one too."""
-    for name in ("batches", "affine_terms", "incomplete_factors"):
+    for name in ("batches", "affine_terms", "incomplete_factors", "blocks"):
         patch.setattr(THRESHOLDS, name, 0)
     for name in ("pairs", "kept_factors", *["multigrid"] * (solver == "multigrid")):
         patch.setattr(THRESHOLDS, name, dict.fromkeys((1, 2, 3), 0))

@@ -5,7 +5,7 @@ and there is one constraint for each state. docs/method.md has the notation.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pdeopt_fletcher.core.fields import StateField
 from pdeopt_fletcher.core.profiling import PRODUCT
 from pdeopt_fletcher.core.spelling import Editable, one
 from pdeopt_fletcher.core.stages import StageMatrices, Stages
@@ -59,11 +60,17 @@ class StateStructure:
     constant_state_hessian: bool = False  # nor does its state block
     constant_control_jacobian: bool = False  # nor does J_z
     separable: bool = False  # ∇²f has no block between the state and the controls
-    parts: tuple[tuple[slice, int], ...] = ()  # for each state, its local rows and its dofs at a node
-    block_size: int = 1
-    # The local rows of the vectors that multigrid must represent on every level.
-    smooth_modes: Callable[[], np.ndarray] | None = None
-    stages: Stages = field(default_factory=Stages)  # the parts, the block size and the modes are those of one stage
+    fields: Callable[[], Sequence[StateField]] = tuple  # those of one stage; the first call is collective
+    stages: Stages = field(default_factory=Stages)
+
+    def smooth_modes(self) -> np.ndarray:
+        """Return the modes of all fields, as local rows over the state of one stage. Collective."""
+        fields = self.fields()
+        blocks = [each.modes() for each in fields]
+        modes, first = np.zeros((sum(map(len, blocks)), sum(each.rows.size for each in fields))), 0
+        for each, block in zip(fields, blocks, strict=True):
+            modes[first : first + len(block), each.rows], first = block, first + len(block)
+        return modes
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ class Thresholds:
     pairs: dict[int, float] = field(default_factory=lambda: {1: math.inf, 2: 4_000, 3: 4_000})
     kept_factors: dict[int, float] = field(default_factory=lambda: {1: math.inf, 2: 4_000, 3: 4_000})
     multigrid: dict[int, float] = field(default_factory=lambda: {1: math.inf, 2: 2_000_000, 3: 25_000})
+    blocks: float = 2_000  # of a block triangular matrix, which is then solved block by block
     multigrid_levels: int = 400  # a smaller level is the coarsest
     # Every rank factorises its own copy. A distributed MUMPS solve costs some hundred messages,
     # which is 500 ms for 513 unknowns when ranks outnumber cores.

@@ -17,8 +17,8 @@ from pdeopt_fletcher.fem.discrete.forms import Forms
 from pdeopt_fletcher.fem.discrete.layout import Group, Layout
 from pdeopt_fletcher.fem.discrete.marching import March
 from pdeopt_fletcher.fem.discrete.matrices import Matrices
-from pdeopt_fletcher.fem.discrete.modes import plain_structure
 from pdeopt_fletcher.fem.discrete.stage import Stage
+from pdeopt_fletcher.fem.discrete.state_fields import plain_structure
 from pdeopt_fletcher.fem.memory import require_room
 from pdeopt_fletcher.fem.statement import validation
 from pdeopt_fletcher.fem.statement.arguments import Earlier, Plan, listed, own_initial

@@ -12,8 +12,8 @@ from pdeopt_fletcher.core.model import CONSTRAINTS, Counts, StateStructure
 from pdeopt_fletcher.fem.discrete.affine import AffineTerms
 from pdeopt_fletcher.fem.discrete.layout import Group
 from pdeopt_fletcher.fem.discrete.matrices import Matrices
+from pdeopt_fletcher.linalg.state.blocks import BlockSolver
 from pdeopt_fletcher.linalg.state.newton import DampedNewton
-from pdeopt_fletcher.linalg.state.solver import StateSolver
 
 _ENOUGH = 1e-10  # for the last correction, relative to the state
 _SHORTEST = 1e-8  # damping factor; there is no other way to fall back on
@@ -32,7 +32,7 @@ class March:
         self._n, self._same_data = 0, False  # the stage, and whether its Jacobian has the data of the one before
         self._constant = self._block.groups <= {Group.SHARED}  # but for the data
         structure = replace(structure, constant_jacobian=self._constant)
-        self._solver = StateSolver(workspace, structure, counts, "auto", prefix)
+        self._solver = BlockSolver(workspace, structure, counts, "auto", prefix)
         self._u, self._c, *work = workspace.vectors(CONSTRAINTS, 6)
         self._newton = DampedNewton(self, work, _ENOUGH, _SHORTEST)
 

@@ -13,7 +13,7 @@ from pdeopt_fletcher.fem.discrete.discretization import Discretization
 from pdeopt_fletcher.fem.discrete.forms import Block
 from pdeopt_fletcher.fem.discrete.influence import Influence, comparable_weights, require_action
 from pdeopt_fletcher.fem.discrete.layout import Group
-from pdeopt_fletcher.fem.discrete.modes import plain_structure
+from pdeopt_fletcher.fem.discrete.state_fields import plain_structure
 from pdeopt_fletcher.fem.memory import allowance
 from pdeopt_fletcher.fem.statement.kinds import Kind
 

@@ -22,6 +22,7 @@ from pdeopt_fletcher.linalg.feedback.gain import Pattern
 from pdeopt_fletcher.linalg.feedback.gains import Gains
 from pdeopt_fletcher.linalg.feedback.projected import ProjectedSolver
 from pdeopt_fletcher.linalg.metric import NullSpaceProjector
+from pdeopt_fletcher.linalg.state.blocks import BlockSolver
 from pdeopt_fletcher.linalg.state.costs import Costs, Price
 from pdeopt_fletcher.linalg.state.pool import StateSolvers
 from pdeopt_fletcher.linalg.state.solver import LinearSolver, StateSolver
@@ -73,7 +74,7 @@ class Loops:
 
     def spare_solver(self) -> StateSolver:
         """Return a new solver for matrices like a diagonal block of J_u."""
-        return StateSolver(self.part, self.state, self._counts, self._choice)
+        return BlockSolver(self.part, self.state, self._counts, self._choice)
 
     def entries(self, acting: StageMatrices) -> Entries:
         """Return the pattern of a stage's J_z."""

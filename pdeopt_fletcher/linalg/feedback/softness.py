@@ -12,7 +12,7 @@ from pdeopt_fletcher.linalg.span import orthonormal_rows
 def softness(loop: Loop) -> tuple[bool, bool]:
     """Tell whether J_u is nearly singular on the smooth modes, and whether it is singular. Collective."""
     state, comm = loop.shared.state, loop.shared.workspace.comm
-    if state.smooth_modes is None:
+    if not state.fields():
         return False, False
     modes, (matrix, sizes) = state.smooth_modes(), loop.first_block()
     modes = orthonormal_rows(comm, modes)

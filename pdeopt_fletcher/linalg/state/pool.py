@@ -14,6 +14,7 @@ from pdeopt_fletcher.core.parallel import free_communicators
 from pdeopt_fletcher.core.profiling import SETUP
 from pdeopt_fletcher.core.stages import StageMatrices, first_of_each
 from pdeopt_fletcher.core.workspace import Workspace
+from pdeopt_fletcher.linalg.state.blocks import BlockSolver
 from pdeopt_fletcher.linalg.state.factors import is_redundant
 from pdeopt_fletcher.linalg.state.solver import LinearSolver, StateSolver
 from pdeopt_fletcher.linalg.state.sweep import Chain, Sweep, multiply, stage_workspace
@@ -132,14 +133,13 @@ class StateSolvers:
     @cached_property
     def _most_foreign(self) -> int:
         """How many solvers other than PETSc's own may be kept, which leaves a third of the communicators."""
-        return (
-            2 * free_communicators(self._workspace.comm, 3 * _COMMUNICATORS * self._stages.count) // 3 // _COMMUNICATORS
-        )
+        wanted = _COMMUNICATORS * self._stages.count * max(len(self._structure.fields()), 1)
+        return 2 * free_communicators(self._workspace.comm, 3 * wanted) // 3 // _COMMUNICATORS
 
     def _has_room(self) -> bool:
         comm, dimension = self._workspace.comm, self._structure.dimension
         sample = next(reversed(self._held.values())).solver
-        if not sample.is_native and len(self._held) >= self._most_foreign:
+        if sample.foreign_solvers and (len(self._held) + 1) * sample.foreign_solvers > self._most_foreign:
             return False
         assert sample.matrix is not None
         size = sample.matrix.getSize()[0]
@@ -153,7 +153,7 @@ class StateSolvers:
     def _new_slot(self, *, spare: bool = False) -> _Slot:
         shared = len(self._chain.versions) >= _MUCH_SHARED * len(set(self._chain.versions))
         structure = replace(self._structure, constant_jacobian=shared or self._structure.constant_jacobian)
-        solver = StateSolver(self._workspace, structure, self._counts, self._choice, lags=self._lags and not spare)
+        solver = BlockSolver(self._workspace, structure, self._counts, self._choice, lags=self._lags and not spare)
         solver.gave_up_multigrid = self.gave_up_multigrid
         if self._solvers:
             solver.follow(self._solvers[0])

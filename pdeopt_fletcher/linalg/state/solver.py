@@ -172,8 +172,13 @@ class StateSolver:
 
     @property
     def is_native(self) -> bool:
-        """Whether it uses PETSc's own factors, which take none of MPI's communicators."""
+        """Whether it uses PETSc's own factors."""
         return self._method is _Method.NATIVE
+
+    @property
+    def foreign_solvers(self) -> int:
+        """How many solvers it holds that take some of MPI's communicators, as PETSc's own factors do not."""
+        return int(not self.is_native)
 
     @property
     def gains_from_columns(self) -> bool:
@@ -256,6 +261,8 @@ class StateSolver:
             self._configured, self._lag = True, self._new_lag() if ours else None
             if multigrid:
                 self._multigrid.describe(self._factors.ksp.getPC(), self._matrix)
+        elif multigrid and not keep:
+            self._multigrid.follow(self._matrix)
         if not keep:
             self._counts.factorizations += 1
             self._fresh_rate = None

@@ -99,7 +99,7 @@ def test_a_list_of_states_in_time_has_field_splits(monkeypatch):
     problem = linear(p)
     problem.residual = [problem.residual + p.dt * lagging * p.v * dx, (lagging - p.u) * q * dx]
     problem.state, problem.previous, problem.initial = [p.u, lagging], [p.old, None], [old, None]
-    assert len(problem.structure().state.parts) == 2
+    assert len(problem.structure().state.fields()) == 2
     with problem.preserved():
         direct = solve(problem)
     monkeypatch.setattr(THRESHOLDS, "multigrid_levels", 2)
