@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+# A scalar is a pressure if eliminating the vector fields adds at least so much, relatively, to its own diagonal.
+COUPLED = 0.05
+
 
 @dataclass(frozen=True)
 class Coarsening:
@@ -29,7 +32,7 @@ class StateField:
     Attributes:
         rows: Its places in the state of one stage, in ascending order.
         modes: Returns the vectors that multigrid must represent on every level, as rows.
-        masses: Returns the measure of each dof.
+        masses: Returns the weight of each dof in the optimiser's norm, which is a multiple of its mass.
         node_size: How many rows in a row belong to each node, or 1 if that varies.
         is_vector: Whether its values have several components.
         is_nodal: Whether its dofs are on the scale of its values, with no Piola map between.

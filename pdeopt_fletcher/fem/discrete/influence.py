@@ -7,12 +7,17 @@ import numpy as np
 from mpi4py import MPI
 
 from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.fields import COUPLED
+from pdeopt_fletcher.core.model import StateStructure
 from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
 from pdeopt_fletcher.fem.statement.statement import Statement
 
 # The long steps get past round-off and past any flat stretch of the residual.
 _STEPS = (1e-2, 1e3, -1e3, 1e30, -1e30)
 _ALIKE = 100  # components whose sizes are within this factor share one scale
+_LINEAR = 1e15  # a step of a pressure, in which a residual is linear: it shows beside any force
+_ROUND_OFF = 1e-11  # of the largest response
+_ROUGH = 0.1  # the share of the noise that varies, and so has a gradient
 
 
 class Influence:
@@ -43,11 +48,50 @@ class Influence:
             return False
         return bool(np.ptp(np.log(relative)) < np.ptp(np.log(relative / sizes)))
 
-    def _change(self, places: slice | np.ndarray, step: float) -> np.ndarray:
+    def pressure_unit(self, vectors: np.ndarray, scalar: np.ndarray, across: float) -> float:
+        """Return the size of a smooth scalar state that balances vector states of size 1, or 0 if it is no pressure.
+
+        The mesh has about so many nodes `across` it.
+        """
+        size = maxima(self._comm, np.abs(self._point[vectors]).max(initial=0))[0]
+        responses = [self._change(places, step) / step for places, step in ((vectors, size), (scalar, _LINEAR))]
+        own, divergence, gradient, stabilisation = (
+            _typical(self._comm, response[rows]) for response in responses for rows in (vectors, scalar)
+        )
+        if not divergence * gradient > COUPLED * own * stabilisation:
+            return 0.0
+        # A smooth flow feels a drag as a uniform one does, and viscosity far less than a rough one.
+        uniform = self._change(vectors, size / self._noise[vectors])[vectors] / size
+        return _typical(self._comm, np.maximum(np.abs(uniform), own / across**2)) * across / gradient
+
+    def _change(self, places: slice | np.ndarray, step: float | np.ndarray) -> np.ndarray:
         moved = self._point.copy()
         moved[places] += step * self._noise[places]
         with np.errstate(all="ignore"):
             return self._residual_at(moved) - self._residual
+
+
+def _typical(comm: MPI.Intracomm, values: np.ndarray) -> float:
+    """Return the geometric mean of the sizes beyond round-off, which a small region of large ones hardly moves."""
+    sizes = np.abs(values)
+    sizes = sizes[sizes > _ROUND_OFF * maxima(comm, sizes.max(initial=0))[0]]
+    total, count = sums(comm, np.log(sizes).sum(), sizes.size)
+    return math.exp(total / count) if count else 0.0
+
+
+def weigh_pressures(
+    comm: MPI.Intracomm, state: StateStructure, weights: np.ndarray, probe: Callable[[], Influence]
+) -> None:
+    """Lower in place the weights of a pressure in units that drown the velocity, as pascals do for ice or rock."""
+    fields, stages = state.fields(), state.stages
+    size = sum(field.rows.size for field in fields)
+    places = [(size * np.arange(stages.count)[:, None] + field.rows).ravel() for field in fields]
+    vectors = [each for each, field in zip(places, fields, strict=True) if field.is_vector and not field.is_global]
+    across = sums(comm, size)[0] ** (1 / state.dimension)
+    for each, field in zip(places, fields, strict=True):
+        if vectors and not (field.is_vector or field.is_global):
+            unit = probe().pressure_unit(np.concatenate(vectors), each, across)
+            weights[each] /= (_ROUGH * unit) ** 2 if _ALIKE < _ROUGH * unit < math.inf else 1
 
 
 def require_action(statement: Statement, influence: Influence, places: Sequence[slice | np.ndarray]) -> None:

@@ -1,7 +1,7 @@
 """What the state solver needs to know of the state: its fields, their smooth modes, and P1 within higher degrees."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property, partial
 
 import basix
@@ -19,13 +19,22 @@ from pdeopt_fletcher.fem.discrete.weights import mass_diagonal
 _ROUND_OFF = 1e-12  # of a linear basis function, where it vanishes
 
 
-def plain_structure(states: Numbering) -> StateStructure:
-    """Describe a state by its spaces alone, as if every derivative changed."""
+def plain_structure(states: Numbering, weights: np.ndarray | None = None) -> StateStructure:
+    """Describe a state by its spaces alone, as if every derivative changed. By default its weights are its masses."""
+
+    @cache
+    def masses() -> np.ndarray:
+        pairs = zip(states.spaces, states.kept, strict=True)
+        return np.concatenate([mass_diagonal(space)[free] for space, free in pairs]) if weights is None else weights
 
     @cache
     def fields() -> list[StateField]:
         each = zip(states.spaces, states.kept, states.slices, strict=True)
-        return [_Field(space, part, free).described(rows.start) for space, free, rows in each for part in _parts(space)]
+        return [
+            _Field(space, part, free).described(rows.start, masses)
+            for space, free, rows in each
+            for part in _parts(space)
+        ]
 
     dimension = states.spaces[0].mesh.topology.dim
     return StateStructure(dimension, False, False, False, fields=fields)
@@ -62,7 +71,7 @@ class _Field:
         parts = map(self._part.sub, range(self._width)) if self._part.num_sub_spaces else [self._part]
         return [part.dofmap.list for part in parts]
 
-    def described(self, first: int) -> StateField:
+    def described(self, first: int, masses: Callable[[], np.ndarray]) -> StateField:
         element = self._element
         plain = not (element.is_real or element.is_quadrature)
         higher = plain and element in ufl.H1 and element.basix_element.interpolation_is_identity
@@ -70,7 +79,7 @@ class _Field:
         return StateField(
             first + self._places,
             self._modes,
-            lambda: mass_diagonal(self._space)[self._dofs],
+            lambda: masses()[first + self._places],
             self._coarsening if higher else None,
             self._node_size(self._dofs),
             is_vector=bool(element.reference_value_shape),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from pdeopt_fletcher.core.stages import Stages
 from pdeopt_fletcher.fem.assembly.components import components
 from pdeopt_fletcher.fem.discrete.box import Box
 from pdeopt_fletcher.fem.discrete.discretization import Discretization
-from pdeopt_fletcher.fem.discrete.forms import Block
-from pdeopt_fletcher.fem.discrete.influence import Influence, comparable_weights, require_action
+from pdeopt_fletcher.fem.discrete.forms import Block, VectorForm
+from pdeopt_fletcher.fem.discrete.influence import Influence, comparable_weights, require_action, weigh_pressures
 from pdeopt_fletcher.fem.discrete.layout import Group
 from pdeopt_fletcher.fem.discrete.state_fields import plain_structure
 from pdeopt_fletcher.fem.memory import allowance
@@ -42,13 +43,18 @@ def describe(problem: Discretization, start: np.ndarray, box: Box, parts: Sequen
     for table in layout.tables(weights)[: Group.SHARED]:
         table *= statement.schedule.shares[:, None]
 
-    def residual_at(x: np.ndarray) -> np.ndarray:
-        stage.equations(problem.forms.acting, stage.every, stage.loader(x), out := np.empty(layout.split))
+    def residual_at(form: VectorForm, x: np.ndarray) -> np.ndarray:
+        stage.equations(form, stage.every, stage.loader(x), out := np.empty(layout.split))
         return out
 
-    influence = Influence(problem.comm, residual_at, start)
+    def probe(form: VectorForm) -> Influence:
+        return Influence(problem.comm, partial(residual_at, form), start)
+
+    influence = probe(problem.forms.acting)
     require_action(statement, influence, field_places(problem)[first:])
     weights = comparable_weights(problem.comm, weights, start, parts[first:], influence)
+    state = _state_structure(problem, weights[: layout.numberings[Group.STATES].size])
+    weigh_pressures(problem.comm, state, weights, cache(partial(probe, problem.forms.residual)))
     rows, offsets = problem.linear_system(start)
     limits = statement.read_limits()
     limited = box.lower is not None or bool(statement.given.constraints)
@@ -65,12 +71,12 @@ def describe(problem: Discretization, start: np.ndarray, box: Box, parts: Sequen
         linear_values=limits.lower - offsets if explicit else None,
         linear=linear,
         quadratic=linear and quadratic,
-        state=_state_structure(problem),
+        state=state,
         limits=limits if limited and limits.names else None,
     )
 
 
-def _state_structure(problem: Discretization) -> StateStructure:
+def _state_structure(problem: Discretization, weights: np.ndarray) -> StateStructure:
     layout, forms, functionals = problem.layout, problem.forms, problem.functionals
     hessian, varying = forms.objective_hessian, functionals.varying
 
@@ -85,7 +91,7 @@ def _state_structure(problem: Discretization) -> StateStructure:
     chained = any(b.rows.group is b.columns.group is Group.OWN and b.rows.lag != b.columns.lag for b in hessian)
     room = allowance(problem.comm, layout.split, layout.size - layout.split, layout.count, len(functionals.limits))
     return replace(
-        plain_structure(layout.numberings[Group.STATES]),
+        plain_structure(layout.numberings[Group.STATES], weights),
         constant_jacobian=constant(in_state),
         linear_in_state=forms.kind_in_state <= Kind.AFFINE,
         constant_regularizer=constant([block for block in hessian if block.rows.group is not Group.STATES]),

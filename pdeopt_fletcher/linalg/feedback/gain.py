@@ -195,13 +195,15 @@ def signed_rows(comm: MPI.Intracomm, matrix: PETSc.Mat, sizes: np.ndarray) -> np
     diagonal = vector.array_r.copy()
     missing = np.abs(diagonal) <= _ROUND_OFF * sizes
     if anywhere(comm, missing.any()):
+        places = (matrix.getOwnershipRange()[0] + np.flatnonzero(missing)).astype(PETSc.IntType)
+        chosen = PETSc.IS().createGeneral(places, comm=comm)
+        every = PETSc.IS().createStride(diagonal.size, matrix.getOwnershipRange()[0], 1, comm)
+        rows, columns = matrix.createSubMatrix(chosen, every), matrix.createSubMatrix(every, chosen)
         vector.array[:] = np.divide(1, diagonal, out=np.zeros(diagonal.size), where=~missing)
-        scaled = matrix.copy()
-        scaled.diagonalScale(R=vector)
-        product = scaled.matMult(matrix)
-        product.getDiagonal(vector)
-        diagonal[missing] = 0 - vector.array_r[missing]
-        scaled.destroy()
-        product.destroy()
+        columns.diagonalScale(L=vector)
+        product = rows.matMult(columns)
+        diagonal[missing] = 0 - (eliminated := product.getDiagonal()).array_r
+        for each in (eliminated, product, rows, columns, chosen, every):
+            each.destroy()
     vector.destroy()
     return np.copysign(sizes, diagonal)

@@ -19,7 +19,7 @@ from pdeopt_fletcher.linalg.state.solver import PREFIX, StateSolver
 class _Block:
     """A diagonal block with its solver, and the blocks to its left by their columns' places in the order."""
 
-    members: list[int]
+    members: tuple[int, ...]
     part: Part
     solver: StateSolver
     matrix: PETSc.Mat | None = None
@@ -93,22 +93,24 @@ class BlockSolver(StateSolver):
         # A block reads more fields than any that it depends on.
         order = np.argsort(self._reads.sum(axis=1), kind="stable")
         groups = list(dict.fromkeys(tuple(np.flatnonzero(self._reads[k] & self._reads[:, k]).tolist()) for k in order))
-        if groups != [tuple(block.members) for block in self._blocks]:
-            self._free_blocks()
-            self._blocks = [self._new_block(list(group)) for group in groups if len(groups) > 1]
+        if groups != [block.members for block in self._blocks]:
+            self._regroup(groups if len(groups) > 1 else [])
         return images
 
-    def _new_block(self, members: list[int]) -> _Block:
+    def _new_block(self, members: tuple[int, ...]) -> _Block:
         part = Part(self._workspace, self._structure, members)
         solver = StateSolver(part.workspace, part.structure, self._counts, self._choice, self._prefix, lags=self._lags)
         return _Block(members, part, solver)
 
-    def _free_blocks(self) -> None:
+    def _regroup(self, groups: list[tuple[int, ...]]) -> None:
+        known = {block.members: block for block in self._blocks}
         for block in self._blocks:
-            block.solver.release()
-            for matrix in (block.matrix, *block.left.values()):
-                if matrix is not None:
-                    matrix.destroy()
+            while block.left:
+                block.left.popitem()[1].destroy()
+            if block.members not in groups and block.matrix is not None:
+                block.solver.release()
+                block.matrix.destroy()
+        self._blocks = [known.get(group) or self._new_block(group) for group in groups]
 
     def _take_stock(self) -> None:
         self.iterative = any(block.solver.iterative for block in self._blocks)

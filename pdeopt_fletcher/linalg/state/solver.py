@@ -19,12 +19,18 @@ from pdeopt_fletcher.linalg.state.failures import DivergedError, OutOfMemoryErro
 from pdeopt_fletcher.linalg.state.inspection import Inspection
 from pdeopt_fletcher.linalg.state.lag import Lag
 from pdeopt_fletcher.linalg.state.multigrid import Multigrid
+from pdeopt_fletcher.linalg.state.saddle import SaddlePoint
+from pdeopt_fletcher.linalg.state.schur import find_pressures
 
 PREFIX = "state_"
 
 _USUAL_WORK = {False: (8, 70), True: (1, 40)}  # factorisations and solves, for a matrix that changes or is constant
 _STALE_HIERARCHY = 1.5  # rebuild once a digit takes this many times the iterations that it took at first
 _FACTORIZATIONS = ("lu", "cholesky", "redundant", "telescope", "svd", "qr")
+_LONG_RESTART = 100  # a saddle point has some stray eigenvalues, which a restart would forget
+_MOST_CYCLES = 300
+_TELLING = 3  # iterations
+_LEAST_TOLERANCE = 1e-16
 _UNSUPPORTED = 56  # PETSc's error code
 
 
@@ -62,6 +68,7 @@ class StateSolver:
     fails, or once multigrid has cost a factorisation more than solves with factors would have. It leaves MUMPS for
     PETSc's own factors, whose solves are faster, once these would have paid for the work done so far.
 
+    A hierarchy, or a preconditioner of the user's, is kept from one matrix to the next until it grows stale.
     With `lags`, it may keep the factors of an earlier matrix, and is then `iterative` until it replaces them.
 
     Attributes:
@@ -87,6 +94,7 @@ class StateSolver:
         self._choice, self._prefix, self._layout = choice, prefix, layout
         self._factors = Factors(workspace, prefix)
         self._multigrid = Multigrid(workspace, structure, prefix)
+        self._saddle: SaddlePoint | None = None  # what multigrid is, if the matrix has pressures
         self._transposed: tuple[Factors, PETSc.Mat] | None = None  # for a solver with no transposed solve
         self._method: _Method | None = None
         self._symmetric = True
@@ -143,20 +151,28 @@ class StateSolver:
     def release(self) -> None:
         """Free the factors, until the next `set_up`."""
         self.ready = self._configured = False
-        self._factors.configure({})
+        self._engine.configure({})
+
+    @property
+    def _engine(self) -> Factors | SaddlePoint:
+        return self._saddle if self._saddle and self._method is _Method.MULTIGRID else self._factors
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._solve(b, x, transpose=False)
 
     def solve_transpose(self, b: PETSc.Vec, x: PETSc.Vec, *, small_residual: bool = False) -> None:
-        ksp = self._factors.ksp
+        ksp = self._engine.ksp
         switch = small_residual and ksp.getType() == "cg"
         if switch:
             usual = ksp.getNormType()
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        if self._saddle:
+            self._saddle.small_residual = small_residual
         try:
             self._solve(b, x, transpose=not self._symmetric)
         finally:
+            if self._saddle:
+                self._saddle.small_residual = False
             if switch and ksp.getType() == "cg":
                 ksp.setNormType(usual)
 
@@ -201,8 +217,13 @@ class StateSolver:
             return _Method.USER
         comm, constant = self._workspace.comm, self._structure.constant_jacobian
         self._costs = Costs(self._size, self._matrix.getInfo()["nz_used"], max(dimension, 2), self._symmetric)
-        large = dominant and self._reaches(THRESHOLDS.multigrid) and not self.gave_up_multigrid
-        if database.hasName("pc_type") or self._choice == "multigrid" or (self._choice == "auto" and large):
+        large = self._reaches(THRESHOLDS.multigrid) and not self.gave_up_multigrid
+        wanted = self._choice == "multigrid" or (self._choice == "auto" and large)
+        if wanted and not database.hasName("pc_type"):
+            pressures, borders = find_pressures(self._workspace, self._structure, self._matrix)
+            if pressures:
+                self._saddle = SaddlePoint(self._workspace, self._structure, self._prefix, pressures, borders)
+        if database.hasName("pc_type") or self._choice == "multigrid" or (wanted and (dominant or self._saddle)):
             self._free_to_choose &= not anywhere(comm, not self._costs.factors_fit)
             return _Method.MULTIGRID
         if dimension == 2 and (comm.size == 1 or is_redundant(comm, self._size, dimension)):
@@ -230,17 +251,20 @@ class StateSolver:
         return whole and self._reaches(THRESHOLDS.pairs) and not chosen
 
     def _defaults(self) -> dict[str, object]:
+        definite = self._symmetric and self._engine is self._factors
         krylov: dict[str, object] = {
-            "ksp_type": "cg" if self._symmetric else "gmres",
-            "ksp_max_it": 300 if self._method is _Method.MULTIGRID else 10_000,
+            "ksp_type": "cg" if definite else "gmres",
+            "ksp_max_it": _MOST_CYCLES if self._method is _Method.MULTIGRID else 10_000,
             "ksp_atol": 0,
             "ksp_divtol": 1e30,
         }
         if not PETSc.Options(self._prefix).hasName("ksp_type"):
-            krylov["ksp_norm_type"] = "natural" if self._symmetric else "unpreconditioned"
+            krylov["ksp_norm_type"] = "natural" if definite else "unpreconditioned"
         if self._method is _Method.USER:
             exact = PETSc.Options(self._prefix).getString("pc_type") in _FACTORIZATIONS
             return {"ksp_type": "preonly", "pc_factor_zeropivot": 1e-300} if exact else krylov
+        if self._engine is self._saddle:
+            return krylov | {"ksp_type": "fgmres", "ksp_gmres_restart": _LONG_RESTART}
         if self._method is _Method.MULTIGRID:
             return krylov | self._multigrid.options(symmetric=self._symmetric)
         return factorization_options(
@@ -251,16 +275,33 @@ class StateSolver:
             native=self._method is _Method.NATIVE,
         )
 
+    @property
+    def _has_hierarchy(self) -> bool:
+        """Whether the preconditioner is of a Krylov method, and so can serve a matrix that it was not built for."""
+        if self._method is not _Method.USER:
+            return self._method is _Method.MULTIGRID
+        return self.iterative and self._factors.ksp.getPC().getType() not in _FACTORIZATIONS
+
+    def _configure(self) -> None:
+        self._configured, self._lag = True, None
+        if self._saddle:
+            self._saddle.configure(self._defaults() if self._engine is self._saddle else {})
+        if self._engine is self._saddle:
+            self._factors.configure({})
+            return
+        ours = self._method in (_Method.NATIVE, _Method.PIVOTING)
+        redundant = ours and is_redundant(self._workspace.comm, self._size, self._structure.dimension)
+        self._factors.configure(self._defaults(), redundant=redundant, paired=self.is_native and self._pairs)
+        if ours:
+            self._lag = self._new_lag()
+        elif self._method is _Method.MULTIGRID:
+            self._multigrid.describe(self._factors.ksp.getPC(), self._matrix)
+
     def _prepare(self) -> None:
         multigrid, self._lagging = self._method is _Method.MULTIGRID, False
-        keep = self._configured and multigrid and self._fresh_rate != math.inf
+        keep = self._configured and self._has_hierarchy and self._fresh_rate != math.inf
         if not self._configured:
-            ours = self._method in (_Method.NATIVE, _Method.PIVOTING)
-            redundant = ours and is_redundant(self._workspace.comm, self._size, self._structure.dimension)
-            self._factors.configure(self._defaults(), redundant=redundant, paired=self.is_native and self._pairs)
-            self._configured, self._lag = True, self._new_lag() if ours else None
-            if multigrid:
-                self._multigrid.describe(self._factors.ksp.getPC(), self._matrix)
+            self._configure()
         elif multigrid and not keep:
             self._multigrid.follow(self._matrix)
         if not keep:
@@ -269,12 +310,12 @@ class StateSolver:
         if self._lag:
             self._lag.forget()
         self._hierarchy_is_old, self.iterative = keep, multigrid
-        if not self._factors.set_up(self._matrix, keep=keep):
+        if not self._engine.set_up(self._matrix, keep=keep):
             self._fall_back()
             return
-        self.iterative = self._factors.ksp.getType() != "preonly"
+        self.iterative = self._engine.ksp.getType() != "preonly"
         self._unchecked = not self.iterative
-        self._prepare_transposed()
+        self._prepare_transposed(keep=keep)
 
     def _new_lag(self) -> Lag | None:
         if not (self._lags and self._symmetric and self._reaches(THRESHOLDS.kept_factors)):
@@ -301,11 +342,11 @@ class StateSolver:
         terms = np.abs(x.array_r) * self._inspection.row_sizes
         return residual.norm() <= 1e-13 * math.sqrt(sums(self._workspace.comm, terms @ terms)[0])
 
-    def _prepare_transposed(self) -> None:
+    def _prepare_transposed(self, *, keep: bool = False) -> None:
         if self._transposed:
             factors, matrix = self._transposed
-            self._counts.factorizations += 1
-            if not factors.set_up(self._matrix.transpose(matrix)):
+            self._counts.factorizations += not keep
+            if not factors.set_up(self._matrix.transpose(matrix), keep=keep):
                 self._fall_back()
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, *, transpose: bool) -> None:
@@ -319,14 +360,17 @@ class StateSolver:
                 self._fall_back()
         if self._lag:
             self._lag.note(b, x, self.tolerance)
-        if self._method is _Method.MULTIGRID:
+        if self._has_hierarchy:
             with SETUP:
-                self._watch_multigrid()
+                self._watch_hierarchy(self._engine_for(transpose).ksp)
+
+    def _engine_for(self, transpose: bool) -> Factors | SaddlePoint:
+        return self._transposed[0] if transpose and self._transposed else self._engine
 
     def _attempt(self, b: PETSc.Vec, x: PETSc.Vec, *, transpose: bool) -> bool:
         if self._lag and self._lagging:
             return self._lag.solve(b, x, self.tolerance)
-        factors = self._transposed[0] if transpose and self._transposed else self._factors
+        factors = self._engine_for(transpose)
         if self.iterative and not self._fixed_tolerance:
             factors.ksp.setTolerances(rtol=self.tolerance)
         reason = factors.solve(b, x, transpose=transpose and not self._transposed)
@@ -337,10 +381,12 @@ class StateSolver:
         self._unchecked = b.norm() == 0
         return self._inspection.is_solution(b, x, pivoted=not self.is_native)
 
-    def _watch_multigrid(self) -> None:
-        iterations = self._factors.ksp.getIterationNumber()
-        if iterations >= 3:
-            rate = iterations / -math.log10(self.tolerance)
+    def _watch_hierarchy(self, ksp: PETSc.KSP) -> None:
+        iterations, digits = ksp.getIterationNumber(), -math.log10(max(ksp.getTolerances()[0], _LEAST_TOLERANCE))
+        # A few iterations tell little, unless they are all that a new preconditioner of the user's ever takes.
+        first = self._method is _Method.USER and not (self._hierarchy_is_old or self._fresh_rate)
+        if digits > 0 and iterations >= (1 if first else _TELLING):
+            rate = iterations / digits
             if not self._hierarchy_is_old:
                 self._fresh_rate = max(rate, self._fresh_rate or 0)
             elif rate > _STALE_HIERARCHY * (self._fresh_rate or math.inf):
@@ -349,8 +395,10 @@ class StateSolver:
                 if hopeless:  # it cannot wait for the next matrix, and is no reason to leave multigrid
                     self._prepare()
                     return
+        if not self._free_to_choose:
+            return
         self._excess += self._costs.excess(iterations)
-        if self._free_to_choose and self._excess > self._costs.factorization and can_pivot():
+        if self._excess > self._costs.factorization and can_pivot():
             try:
                 self._move_to(_Method.PIVOTING)
             except OutOfMemoryError:
@@ -366,7 +414,7 @@ class StateSolver:
 
     def _fall_back(self) -> None:
         multigrid = self._method is _Method.MULTIGRID
-        if self._lagging or (multigrid and self._hierarchy_is_old):
+        if self._lagging or self._hierarchy_is_old:
             self._fresh_rate = math.inf
             self._prepare()
         elif self._method is _Method.NATIVE or (multigrid and self._free_to_choose):
