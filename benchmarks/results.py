@@ -19,7 +19,6 @@ SOLVERS = {
     "ipopt": "Ipopt",
     "tao_lcl": "TAO LCL",
     "adjoint_lbfgsb": "dolfinx-adjoint",
-    "baseline": "Baseline",
     "paper": "--paper",
 }
 

@@ -18,13 +18,12 @@ from benchmarks.results import OURS, SOLVERS, Record, Rounds, plot, report
 from benchmarks.worker import RECORD
 
 _TIGHTEST = 1e-12  # a peer that stops short of the best objective tries again, a hundred times tighter
-_OWN_TOLERANCE = OURS, "baseline", "paper"
+_OWN_TOLERANCE = OURS, "paper"
 
 
-def measure(case: str, solver: str, tolerance: float, timeout: float, checkout: Path | None = None) -> Record:
+def measure(case: str, solver: str, tolerance: float, timeout: float) -> Record:
     """Run one solver once, in a new process."""
     command = [sys.executable, "-m", "benchmarks.worker", case, solver, repr(tolerance), repr(timeout)]
-    command += [str(checkout.resolve())] if checkout else []
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
         output = process.stdout.read() if process.stdout else ""
         _, ending, usage = os.wait4(process.pid, 0)
@@ -65,18 +64,16 @@ def add_round(case: str, rounds: Rounds, values: argparse.Namespace, wanted: int
     for solver in values.peers if scale and "cpu" in ours else ():
         if target := targets[solver]:
             timeout = min(max(values.patience * ours["cpu"], values.shortest), values.longest)
-            checkout = values.baseline if solver == "baseline" else None
-            this[solver] = measure(case, solver, target * scale, timeout, checkout) | {"target": target}
+            this[solver] = measure(case, solver, target * scale, timeout) | {"target": target}
     rounds.rounds.append(this)
     return True
 
 
 def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    peers = [solver for solver in SOLVERS if solver not in (OURS, "baseline")]
+    peers = [solver for solver in SOLVERS if solver != OURS]
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES), metavar="CASE")
     parser.add_argument("--peers", nargs="*", choices=peers, default=[peer for peer in peers if peer != "paper"])
-    parser.add_argument("--baseline", type=Path, help="an earlier checkout, to run as one more peer")
     parser.add_argument("--rounds", type=int, default=3, help="to have in the end; 0 only writes the table and picture")
     parser.add_argument("--far", type=float, default=5, help="a peer that takes this multiple of our time runs once")
     parser.add_argument("--patience", type=float, default=10, help="a run times out at this multiple of our time")
@@ -85,12 +82,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--redo", action="store_true", help="forget the runs of these peers on these cases first")
     parser.add_argument("--clock", choices=("wall", "cpu"), default="wall", help="cpu suits a busy machine")
     parser.add_argument("--output", type=Path, default=Path("results/speed"))
-    values = parser.parse_args()
-    if values.baseline:
-        if not (values.baseline / "pdeopt_fletcher" / "__init__.py").exists():
-            parser.error(f"{values.baseline} is not a checkout of pdeopt_fletcher")
-        values.peers = [*values.peers, "baseline"]
-    return values
+    return parser.parse_args()
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""One timed run in a process of its own: python -m benchmarks.worker CASE SOLVER [TOLERANCE TIMEOUT CHECKOUT]"""
+"""One timed run in a process of its own: python -m benchmarks.worker CASE SOLVER [TOLERANCE TIMEOUT]"""
 
 import json
 import os
@@ -18,21 +18,18 @@ def peak_memory() -> float:
     return int(fields["VmHWM"].split()[0]) / 1024
 
 
-def main(
-    case_name: str, solver: str, tolerance: str = "0", timeout: str = "0", checkout: str = ""
-) -> dict[str, object]:
+def main(case_name: str, solver: str, tolerance: str = "0", timeout: str = "0") -> dict[str, object]:
     """With a tolerance of 0, the record also has the scale of the gradient, from which the peers get theirs."""
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    if checkout:
-        sys.path.insert(0, checkout)
     from benchmarks.cases import CASES, NotApplicable
     from benchmarks.judge import judge
+    from pdeopt_fletcher.core.model import Needs
 
     case = CASES[case_name]
     try:
         peer = import_module(f"benchmarks.peers.{solver}")
         problem = peer.build(case) if hasattr(peer, "build") else case.build()
-        problem.prepare(vars(sys.modules[problem.prepare.__module__])["Needs"]())  # wherever this release has it
+        problem.prepare(Needs())
         run = peer.prepare(problem, case, float(tolerance))
     except ImportError as error:
         return {"status": f"not installed ({error.name})"}

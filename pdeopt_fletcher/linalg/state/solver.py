@@ -29,7 +29,8 @@ _STALE_HIERARCHY = 1.5  # rebuild once a digit takes this many times the iterati
 _FACTORIZATIONS = ("lu", "cholesky", "redundant", "telescope", "svd", "qr")
 _LONG_RESTART = 100  # a saddle point has some stray eigenvalues, which a restart would forget
 _MOST_CYCLES = 300
-_TELLING = 3  # iterations
+_GOOD_RATE = 2.0  # iterations for a digit, which a new hierarchy could not improve by enough to pay for itself
+_TELLING = 3  # iterations; fewer say little of the rate
 _LEAST_TOLERANCE = 1e-16
 _UNSUPPORTED = 56  # PETSc's error code
 
@@ -99,7 +100,7 @@ class StateSolver:
         self._method: _Method | None = None
         self._symmetric = True
         self._adopted = self._configured = self._unchecked = False
-        self._fresh_rate: float | None = None
+        self._fresh_rate = _GOOD_RATE  # infinite once the hierarchy is stale
         self._excess = 0.0  # of multigrid's cost, on this matrix
         self._may_go_native = False
         self._matrices = self._solves = 0
@@ -306,7 +307,7 @@ class StateSolver:
             self._multigrid.follow(self._matrix)
         if not keep:
             self._counts.factorizations += 1
-            self._fresh_rate = None
+            self._fresh_rate = _GOOD_RATE
         if self._lag:
             self._lag.forget()
         self._hierarchy_is_old, self.iterative = keep, multigrid
@@ -383,15 +384,12 @@ class StateSolver:
 
     def _watch_hierarchy(self, ksp: PETSc.KSP) -> None:
         iterations, digits = ksp.getIterationNumber(), -math.log10(max(ksp.getTolerances()[0], _LEAST_TOLERANCE))
-        # A few iterations tell little, unless they are all that a new preconditioner of the user's ever takes.
-        first = self._method is _Method.USER and not (self._hierarchy_is_old or self._fresh_rate)
-        if digits > 0 and iterations >= (1 if first else _TELLING):
+        if digits > 0 and iterations >= _TELLING:
             rate = iterations / digits
             if not self._hierarchy_is_old:
-                self._fresh_rate = max(rate, self._fresh_rate or 0)
-            elif rate > _STALE_HIERARCHY * (self._fresh_rate or math.inf):
-                hopeless = rate > 2 * _STALE_HIERARCHY * (self._fresh_rate or math.inf)
-                self._fresh_rate = math.inf
+                self._fresh_rate = max(rate, self._fresh_rate)
+            elif rate > _STALE_HIERARCHY * self._fresh_rate:
+                hopeless, self._fresh_rate = rate > 2 * _STALE_HIERARCHY * self._fresh_rate, math.inf
                 if hopeless:  # it cannot wait for the next matrix, and is no reason to leave multigrid
                     self._prepare()
                     return
