@@ -1,7 +1,7 @@
 """One Stokes solve on stock DOLFINx and PETSc, as a unit of time: python -m benchmarks.peers.block_solve CELLS
 
-The matrix is that of `stokes-3d` under a gain. PETSc's field split is told which block is which, and gets the pressure's
-mass and Laplacian for the Schur complement of Cahouet and Chabard.
+The matrix is that of `stokes-3d` under a gain. PETSc's field split is told which block is which, and gets the
+pressure's mass and Laplacian for the Schur complement of Cahouet and Chabard.
 """
 
 from mpi4py import MPI  # isort: skip  (first: the binary DOLFINx finds its MPI library through it)

@@ -40,6 +40,15 @@ def test_every_node_of_a_marked_cell_takes_its_bound(cell_type, degree, given, s
     np.testing.assert_allclose(bounds[: owned_size(space)], sign * expected[: owned_size(space)])
 
 
+def test_a_huge_value_does_not_spoil_its_neighbours():
+    mesh = box_mesh(8, [0, 0], [1, 1])
+    bound, field = (fem.Function(fem.functionspace(mesh, ("P", degree))) for degree in (3, 1))
+    for function in (bound, field):
+        function.interpolate(lambda x: np.where(in_the_block(x, 1e-9), 0.3, 1e30))
+    owned = owned_size(field.function_space)
+    np.testing.assert_allclose(dof_bounds(bound, field, "u", np.inf)[:owned], field.x.array[:owned])
+
+
 @pytest.mark.many_ranks
 def test_one_part_of_a_mixed_field_by_cells():
     mesh = box_mesh(8, [0, 0], [1, 1])

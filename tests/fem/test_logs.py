@@ -46,6 +46,7 @@ def test_a_log_is_compared_with_the_linear_interpolant(unknown):
     assert with_log.objective - without == pytest.approx(misfit, rel=1e-6)
 
 
+@pytest.mark.usual_paths
 @pytest.mark.parametrize("clock", ["numbers", "seconds since 1970", "dates"])
 def test_a_rate_is_recovered_from_a_table(clock):
     p = rod()

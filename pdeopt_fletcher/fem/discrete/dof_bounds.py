@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from pdeopt_fletcher.core.arrays import as_floats
 from pdeopt_fletcher.core.errors import InputError
+from pdeopt_fletcher.core.parallel import anywhere
 from pdeopt_fletcher.fem.assembly.components import components
 from pdeopt_fletcher.fem.assembly.dofs import Numbering, owned_size
 from pdeopt_fletcher.fem.discrete.halo import Halo
@@ -28,7 +29,10 @@ def dof_bounds(bound: Bound, field: fem.Function, name: str, missing: float) -> 
             raise InputError(f"a bound on {name} must have its mesh and its shape")
         source = bound.copy()
         source.x.scatter_forward()
-        return (_tightest if _are_nodal(bound, field) else _interpolated)(source, field, missing)
+        # DOLFINx's interpolation leaves round-off, which a huge value would magnify at the nodes around it.
+        huge = anywhere(space.mesh.comm, (np.isfinite(source.x.array) & (np.abs(source.x.array) > 1 / _DRAWS_ON)).any())
+        by_cells = is_by_cells(bound, field) or (huge and _are_nodal(bound, field))
+        return (_tightest if by_cells else _interpolated)(source, field, missing)
     given = missing if bound is None else bound.value if isinstance(bound, fem.Constant) else bound
     values = as_floats(given, f"a bound on {name}").ravel()
     if values.size in (1, space.dofmap.bs):
@@ -73,7 +77,8 @@ def _tightest(bound: fem.Function, field: fem.Function, missing: float) -> np.nd
         target = _subspace(space, part.path)
         for source in (sources[entry] for entry in part.entries):
             basis = source.element.basix_element.tabulate(0, target.element.interpolation_points)[0, :, :, 0].T
-            basis[np.abs(basis) < _DRAWS_ON] = 0  # or a huge bound would spoil its neighbours
+            # At a node of its own, a bound keeps its very value.
+            basis = np.where(np.abs(basis - np.round(basis)) < _DRAWS_ON, np.round(basis), basis)
             values = bound.x.array[source.dofmap.list]
             with np.errstate(over="ignore"):
                 at_nodes = np.where(np.isfinite(values), values, 0) @ basis

@@ -393,7 +393,7 @@ class StateSolver:
                 if hopeless:  # it cannot wait for the next matrix, and is no reason to leave multigrid
                     self._prepare()
                     return
-        if not self._free_to_choose:
+        if not (self._free_to_choose and self._method is _Method.MULTIGRID):
             return
         self._excess += self._costs.excess(iterations)
         if self._excess > self._costs.factorization and can_pivot():
