@@ -22,12 +22,14 @@ _Reason = PETSc.KSP.ConvergedReason
 class SaddlePoint:
     """Stands in for `Factors`. Its methods are collective.
 
-    GMRES works on unknowns that are scaled to a like energy, so no unit of a field decides when it stops. A constant
+    GMRES works on unknowns that are scaled to a like energy, so no unit of a field decides when it stops. It goes on
+    until the error is as small in the optimiser's norm, where the pressure may count for far more. A constant
     pressure, which a single Dirichlet node or a small term may be all that holds, is solved for on its own, together
     with any global multipliers: the balancing of Mandel (1993).
 
     Attributes:
         ksp: GMRES.
+        small_residual: Whether the residual must be small in that norm's dual, in place of the error.
     """
 
     def __init__(

@@ -13,6 +13,7 @@ from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.profiling import SETUP, STATE_SOLVE
 from pdeopt_fletcher.core.thresholds import THRESHOLDS
 from pdeopt_fletcher.core.workspace import Workspace, noise
+from pdeopt_fletcher.linalg.state.ageing import Ageing
 from pdeopt_fletcher.linalg.state.costs import Costs
 from pdeopt_fletcher.linalg.state.factors import Factors, can_pivot, factorization_options, is_redundant, prefers_native
 from pdeopt_fletcher.linalg.state.failures import DivergedError, OutOfMemoryError, SingularError
@@ -25,13 +26,9 @@ from pdeopt_fletcher.linalg.state.schur import find_pressures
 PREFIX = "state_"
 
 _USUAL_WORK = {False: (8, 70), True: (1, 40)}  # factorisations and solves, for a matrix that changes or is constant
-_STALE_HIERARCHY = 1.5  # rebuild once a digit takes this many times the iterations that it took at first
 _FACTORIZATIONS = ("lu", "cholesky", "redundant", "telescope", "svd", "qr")
 _LONG_RESTART = 100  # a saddle point has some stray eigenvalues, which a restart would forget
 _MOST_CYCLES = 300
-_GOOD_RATE = 2.0  # iterations for a digit, which a new hierarchy could not improve by enough to pay for itself
-_TELLING = 3  # iterations; fewer say little of the rate
-_LEAST_TOLERANCE = 1e-16
 _UNSUPPORTED = 56  # PETSc's error code
 
 
@@ -100,7 +97,7 @@ class StateSolver:
         self._method: _Method | None = None
         self._symmetric = True
         self._adopted = self._configured = self._unchecked = False
-        self._fresh_rate = _GOOD_RATE  # infinite once the hierarchy is stale
+        self._ageing = Ageing()
         self._excess = 0.0  # of multigrid's cost, on this matrix
         self._may_go_native = False
         self._matrices = self._solves = 0
@@ -300,17 +297,17 @@ class StateSolver:
 
     def _prepare(self) -> None:
         multigrid, self._lagging = self._method is _Method.MULTIGRID, False
-        keep = self._configured and self._has_hierarchy and self._fresh_rate != math.inf
+        keep = self._configured and self._has_hierarchy and not self._ageing.is_stale
         if not self._configured:
             self._configure()
         elif multigrid and not keep:
             self._multigrid.follow(self._matrix)
         if not keep:
             self._counts.factorizations += 1
-            self._fresh_rate = _GOOD_RATE
+            self._ageing = Ageing()
         if self._lag:
             self._lag.forget()
-        self._hierarchy_is_old, self.iterative = keep, multigrid
+        self._ageing.is_old, self.iterative = keep, multigrid
         if not self._engine.set_up(self._matrix, keep=keep):
             self._fall_back()
             return
@@ -383,19 +380,12 @@ class StateSolver:
         return self._inspection.is_solution(b, x, pivoted=not self.is_native)
 
     def _watch_hierarchy(self, ksp: PETSc.KSP) -> None:
-        iterations, digits = ksp.getIterationNumber(), -math.log10(max(ksp.getTolerances()[0], _LEAST_TOLERANCE))
-        if digits > 0 and iterations >= _TELLING:
-            rate = iterations / digits
-            if not self._hierarchy_is_old:
-                self._fresh_rate = max(rate, self._fresh_rate)
-            elif rate > _STALE_HIERARCHY * self._fresh_rate:
-                hopeless, self._fresh_rate = rate > 2 * _STALE_HIERARCHY * self._fresh_rate, math.inf
-                if hopeless:  # it cannot wait for the next matrix, and is no reason to leave multigrid
-                    self._prepare()
-                    return
+        if self._ageing.is_hopeless_after(ksp):  # which is no reason to leave multigrid
+            self._prepare()
+            return
         if not (self._free_to_choose and self._method is _Method.MULTIGRID):
             return
-        self._excess += self._costs.excess(iterations)
+        self._excess += self._costs.excess(ksp.getIterationNumber())
         if self._excess > self._costs.factorization and can_pivot():
             try:
                 self._move_to(_Method.PIVOTING)
@@ -412,8 +402,8 @@ class StateSolver:
 
     def _fall_back(self) -> None:
         multigrid = self._method is _Method.MULTIGRID
-        if self._lagging or self._hierarchy_is_old:
-            self._fresh_rate = math.inf
+        if self._lagging or self._ageing.is_old:
+            self._ageing.is_stale = True
             self._prepare()
         elif self._method is _Method.NATIVE or (multigrid and self._free_to_choose):
             self._move_to(_Method.PIVOTING)
