@@ -97,6 +97,7 @@ class Steihaug:
         most: int,
         enough: Enough | None = None,
         recycle: bool = False,
+        truncate: bool = False,
     ) -> Exit:
         """Update s and the model's gradient at s in place.
 
@@ -110,6 +111,7 @@ class Steihaug:
             most: The most products to take.
             enough: Gives a second target, which follows the run.
             recycle: Whether B is that of the last run, whose directions then serve again. It needs an idle radius.
+            truncate: Whether s stays where it is, instead of following a direction to the radius.
         """
         region, r, p = self._region, self._residual, self._direction
         self._directions.count *= recycle
@@ -153,8 +155,9 @@ class Steihaug:
                 doubling = _distance_to_boundary(length_squared, sign * s_p, p_p, 2 * math.sqrt(length_squared))
                 reach = min(reach, max(abs(descent / curvature), doubling))
             step = descent / curvature if inside else sign * reach
-            s.axpy(step, p)
-            gradient.axpy(step, self._product)
+            if inside or not truncate:
+                s.axpy(step, p)
+                gradient.axpy(step, self._product)
             if not inside:
                 return Exit.BOUNDARY if curvature > 0 else Exit.NEGATIVE_CURVATURE
             decrease += step * descent / 2

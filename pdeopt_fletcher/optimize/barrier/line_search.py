@@ -16,7 +16,7 @@ from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.optimize.barrier.inequalities import PrimalDual
 from pdeopt_fletcher.optimize.barrier.merit import Merit
 from pdeopt_fletcher.optimize.barrier.newton import KEPT, TO_BOUNDARY, Direction, Indefinite, NewtonSystem
-from pdeopt_fletcher.optimize.globalization.radius import ACCEPT, best_fraction
+from pdeopt_fletcher.optimize.globalization.radius import ACCEPT, GOOD, best_fraction
 from pdeopt_fletcher.optimize.globalization.second_order_correction import SecondOrderCorrection
 from pdeopt_fletcher.optimize.iterate import Iterate
 from pdeopt_fletcher.optimize.stopping.measures import Measures
@@ -82,9 +82,11 @@ class LineSearch:
             wanted, part = -ACCEPT * length * merit.slope - merit.noise, length / longest
             decrease = self._try(merit, direction.towards(bent, part), length, part * dual)
             if part == 1:
-                if -math.inf < decrease < wanted:
-                    bent, decrease = self._correct(merit, direction, length, dual, decrease, wanted)
-                predicted = _predicted(merit, length)
+                # The curvature of the sides is no reason to keep a damping, so a correction may then earn a good ratio.
+                predicted = _predicted(merit, direction, length)
+                aim = max(wanted, GOOD * predicted - merit.noise) if direction.held_back else wanted
+                if -math.inf < decrease < aim:
+                    bent, decrease = self._correct(merit, direction, length, dual, decrease, aim)
                 ratio = (decrease + merit.noise) / predicted if predicted > 0 else 1.0
             if decrease >= wanted and (measures := self._evaluate()):
                 idle = in_noise and not measures.improves_on(self._iterate.measures)
@@ -103,7 +105,9 @@ class LineSearch:
             if merit.slope < -merit.noise and length > _WORTH_A_TRIAL * longest:
                 decrease = self._try(merit, direction, length, length, clip=True)
                 if decrease >= -longest * merit.slope and (measures := self._evaluate()):
-                    ratio = max(decrease / _predicted(merit, length), 1 / 2)  # the model is not to blame for the rest
+                    ratio = max(
+                        decrease / _predicted(merit, direction, length), 1 / 2
+                    )  # the model is not to blame for the rest
                     return SearchResult(length, measures, ratio, merit.slope, idle=False)
         return None
 
@@ -148,7 +152,9 @@ class LineSearch:
         self._target.axpby(1 - primal, 0, point.c)
         harmless = math.inf if structure.linear and point.exact and not clip else 0.0
         try:
-            error = self._correction.apply(point, trial, self._target, -primal * merit.slope / 2, harmless)
+            error = self._correction.apply(
+                point, trial, self._target, -primal * merit.slope / 2, harmless, settle=direction.held_back > 0
+            )
             return merit.decrease(trial, following, primal, error)
         except EvaluationError:
             return -math.inf
@@ -167,6 +173,9 @@ class LineSearch:
             return None
 
 
-def _predicted(merit: Merit, length: float) -> float:
-    """Return the decrease of the parabola whose minimiser is the full step."""
-    return -length * merit.slope * (1 - length / 2)
+def _predicted(merit: Merit, direction: Direction, length: float) -> float:
+    """Return the decrease of the parabola whose minimiser is the full step, with the damping's curvature taken out."""
+    own = (
+        1 - direction.held_back / max(direction.energy, -merit.slope, direction.held_back) if direction.held_back else 1
+    )
+    return -length * merit.slope * (1 - own * length / 2)

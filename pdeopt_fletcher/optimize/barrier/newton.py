@@ -32,6 +32,7 @@ _NO_RADIUS = 1e100  # whose square is finite
 _REUSED = 1e-6  # reduction for a solve that many others build on
 KEPT = 0.1  # of its slack, by a control that is stopped short of its bound
 _LEAST_SHARE = 0.1  # of a range for a distance, and of the mean for a resistance
+_RELATIVE_ERROR = 0.5  # of the damping's own force, which a residual need not undercut (Solodov and Svaiter, 1999)
 _REPAIRS = 8  # Newton steps on the limits' multipliers after a projection, which is piecewise linear in them
 
 
@@ -46,6 +47,8 @@ class Direction:
         multipliers: Δλ.
         energy: Twice what the model gains by it, which is the square of Newton's decrement.
         square: ‖ζ‖², in the norm of the damping.
+        held_back: δ‖ζ‖², the damping's part in the energy.
+        deficit: By how much δ was too low, if CG has stopped at a direction without positive curvature.
         is_projected: Whether the controls have been stopped short of their bounds.
     """
 
@@ -55,6 +58,8 @@ class Direction:
     multipliers: np.ndarray
     energy: float
     square: float
+    held_back: float
+    deficit: float
     is_projected: bool = False
 
     def longest_steps(self, variables: PrimalDual, fraction: float) -> tuple[float, float]:
@@ -104,7 +109,7 @@ class NewtonSystem:
         self._reduced_for: object = None
         self._rows = self._resistance = self._damping = self._softness = self._shares = self.residuals = np.empty(0)
         self._targets = np.empty(0)
-        self._gauss_newton = False
+        self._delta, self._gauss_newton = 0.0, False
         self._recycle, self._reduction, self._last_curvature = False, 1.0, 0.0
         self.products, self.first_products, self.remainder = 0, 0, math.inf
 
@@ -126,7 +131,7 @@ class NewtonSystem:
 
     def set_up(self, point: PenaltyPoint, variables: PrimalDual, damping: float, *, gauss_newton: bool = False) -> None:
         """Prepare for a measured point, with δ, and perhaps without the PDE's curvature."""
-        self._gauss_newton = gauss_newton
+        self._delta, self._gauss_newton = damping, gauss_newton
         sides, self._point, self._variables, self._recycle = self._sides, point, variables, False
         if self._reduced_for is not point.loop.curvature:
             self.model.set_tolerance(point, _REUSED)
@@ -211,16 +216,7 @@ class NewtonSystem:
 
     def _direction(self, target: float, most: int, offsets: np.ndarray, residuals: np.ndarray) -> Direction:
         sides, variables, step, gradient = self._sides, self._variables, self._step, self._gradient
-        recycle, self._recycle = self._recycle, False
-        ending = self._cg.run(
-            self._product, step, gradient, None, radius=_NO_RADIUS, target=target, most=most, recycle=recycle
-        )
-        if ending in (Exit.NEGATIVE_CURVATURE, Exit.BOUNDARY):
-            raise Indefinite(abs(self._last_curvature) or ROUND_OFF)
-        if not recycle:
-            self.model.note_rate(self._cg, ending, self._reduction)
-            self.first_products = self._cg.products
-        self._recycle, self.remainder = True, self._geometry.dual_norm(gradient)
+        deficit = self._minimize(target, most)
         reduced = step.array_r[: self._controls].copy()
         energy, square = sums(
             self._comm, step.array_r @ (gradient.array_r - self._start.array_r), self._resistance @ reduced**2
@@ -233,7 +229,41 @@ class NewtonSystem:
         missing = self._geometry.multipliers(gradient) - sides.scatter(sides.signs * multipliers)[1]
         multipliers[sides.rows] += sides.signs[sides.rows] * self._shares * missing[sides.owners]
         slacks = (change + sides.elasticity * multipliers + residuals) * sides.inequality
-        return Direction(reduced, tangent, slacks, multipliers, abs(energy), square)
+        return Direction(reduced, tangent, slacks, multipliers, abs(energy), square, self._delta * square, deficit)
+
+    def _minimize(self, target: float, most: int) -> float:
+        """Run CG, and return the deficit that has stopped it, or 0. Raises `Indefinite` if that leaves no step.
+
+        A damping changes the equations by its own force, so CG gains nothing from a residual far below that.
+        """
+        step, gradient, cg, deficit = self._step, self._gradient, self._cg, 0.0
+
+        def enough(_: float) -> float:
+            (held_back,) = sums(self._comm, self._damping @ step.array_r[: self._controls] ** 2)
+            return _RELATIVE_ERROR * math.sqrt(held_back)
+
+        recycle, self._recycle = self._recycle, False
+        ending = cg.run(
+            self._product,
+            step,
+            gradient,
+            None,
+            radius=_NO_RADIUS,
+            target=target,
+            most=most,
+            enough=enough if self._delta else None,
+            recycle=recycle,
+            truncate=True,
+        )
+        if ending in (Exit.NEGATIVE_CURVATURE, Exit.BOUNDARY):
+            deficit = abs(self._last_curvature) or ROUND_OFF
+            if not (self._delta and (cg.products or recycle)):
+                raise Indefinite(deficit)
+        if not recycle:
+            self.model.note_rate(cg, ending, self._reduction)
+            self.first_products = cg.products
+        self._recycle, self.remainder = True, self._geometry.dual_norm(gradient)
+        return deficit
 
     def _product(self, p: PETSc.Vec, out: PETSc.Vec) -> None:
         def model(reduced: PETSc.Vec, image: PETSc.Vec) -> None:
@@ -260,7 +290,7 @@ class NewtonSystem:
         would stop all. It needs a damping, and an open loop, where ζ is the step of the controls.
         """
         point, variables, sides, m, rows = self._point, self._variables, self._sides, self._split, self._rows
-        if point.loop.closed or point.loop.added is None or not anywhere(self._comm, self._damping.any()):
+        if point.loop.closed or point.loop.added is None or not self._delta:
             return None
         room = [(1 - KEPT) * (side - point.x.array_r)[m:] for side in (sides.lower, sides.upper)]
         give = quotient(1.0, self._damping + point.loop.added[m:])

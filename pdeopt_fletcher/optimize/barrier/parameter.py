@@ -2,6 +2,7 @@
 
 Mehrotra's predictor chooses μ while the error of the optimality conditions keeps falling and the model is convex.
 Otherwise μ stays until its barrier problem is solved, and then falls by a factor, as Fiacco and McCormick have it.
+Under a damping, which keeps that problem from being solved, μ falls along with what is left of it.
 """
 
 import math
@@ -18,7 +19,7 @@ from pdeopt_fletcher.optimize.stopping.state import GainMeasures
 _MEMORY = 4  # errors that a free step must get below, as in Ipopt
 _DECREASE = 0.2  # of a monotone μ, as in Ipopt
 SHORT = 0.1  # a predictor that gets no further tells little of the step
-_HELD_BACK = 300.0  # the least gap over what the damping holds back; a lower μ would freeze a nonconvex design early
+_HELD_BACK = 30.0  # the least gap over what the damping holds back; a lower μ would freeze a nonconvex design early
 _LEAST = 0.02  # of the error that f may have: a lower gap would only worsen the conditioning
 _FASTEST = 1e-4  # factor on μ; a step to the boundary cannot gain more
 # Reductions asked of CG. The corrector's error decides how far the worst side lets the step go.
@@ -58,13 +59,13 @@ class BarrierParameter:
             state.free, state.mu = False, max(variables.gap / sides.total_weight, least)
         direction = self._system.solve(state.mu * sides.weights, _MONOTONE)
         error = direction.energy + measures.offset
-        unsolved = max(error - variables.gap, _HELD_BACK * damping * direction.square)
+        unsolved = max(error - variables.gap, _HELD_BACK * direction.held_back)
         if unsolved > state.mu * sides.total_weight or state.mu <= least:
             return direction
         if not damping and error < max(state.errors, default=math.inf):
             self.restart(state.mu)
             return self.direction(variables, measures, damping, slope)
-        state.mu = max(_DECREASE * state.mu, least)
+        state.mu = max(_DECREASE * state.mu, unsolved / sides.total_weight if damping else 0.0, least)
         return self._system.solve(state.mu * sides.weights, _MONOTONE)
 
     def _free(

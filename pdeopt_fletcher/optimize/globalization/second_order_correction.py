@@ -15,6 +15,7 @@ from pdeopt_fletcher.penalty.point import PenaltyPoint, noise_level
 _CHORD_STEPS = 3  # with one set of factors; Ipopt allows four corrections
 _REFRESHES = 2  # of the factors, which together cost about as much as a rejected step
 _CONTRACTION = 0.9  # a slower one will not get there
+_SETTLED = 1e-7  # relative error of a state, with which f is that of the controls to the digits that anyone reads
 
 
 class SecondOrderCorrection:
@@ -24,7 +25,14 @@ class SecondOrderCorrection:
         self._borrow = workspace.borrow
 
     def apply(
-        self, base: PenaltyPoint, trial: PenaltyPoint, target: PETSc.Vec, decrease: float, harmless: float
+        self,
+        base: PenaltyPoint,
+        trial: PenaltyPoint,
+        target: PETSc.Vec,
+        decrease: float,
+        harmless: float,
+        *,
+        settle: bool = False,
     ) -> float:
         """Move the trial point so that c approaches the target, set its c, and estimate the error left in its state.
 
@@ -34,6 +42,7 @@ class SecondOrderCorrection:
             target: What c should be.
             decrease: That which the model predicts.
             harmless: By how much ‖c‖ may miss its target.
+            settle: Whether to go on until the state is `_SETTLED`, even if the step would pass before.
         """
         penalty, state = base.penalty, base.penalty.structure.state
         penalty.problem.constraints_at(trial.x, trial.c)
@@ -43,10 +52,11 @@ class SecondOrderCorrection:
             # The trial point's own factors are needed next anyway, and with them one step is exact.
             trial.state_derivatives.move_state_jacobian(trial.x)
             return self._chords(trial, trial, target, harmless, _CHORD_STEPS if trial.state_solver.iterative else 1)
-        error = self._chords(base, trial, target, harmless, _CHORD_STEPS)
+        error = self._chords(base, trial, target, harmless, _CHORD_STEPS, settle=settle)
         for _ in range(_REFRESHES if state else 0):
             # What is left would have the step rejected, which costs a factorisation too.
-            if not penalty.sigma * error**2 > max(decrease, noise_level(base)):
+            spoils = penalty.sigma * error**2 > max(decrease, noise_level(base))
+            if not (spoils or (settle and error > _SETTLED * base.state_size)):
                 break
             trial.linearize(c_known=True)
             before, error = error, self._chords(trial, trial, target, harmless, _CHORD_STEPS)
@@ -54,11 +64,23 @@ class SecondOrderCorrection:
                 break
         return error
 
-    def _chords(self, base: PenaltyPoint, trial: PenaltyPoint, target: PETSc.Vec, harmless: float, most: int) -> float:
-        """Take chord steps with the factors of `base`, and estimate the error that is left in the state."""
+    def _chords(
+        self,
+        base: PenaltyPoint,
+        trial: PenaltyPoint,
+        target: PETSc.Vec,
+        harmless: float,
+        most: int,
+        *,
+        settle: bool = False,
+    ) -> float:
+        """Take chord steps with the factors of `base`, and estimate the error that is left in the state.
+
+        With `settle`, they end as soon as their rate shows that new factors will be needed.
+        """
         penalty, excess, error = base.penalty, self._measure(trial.c, target), math.inf
         with self._borrow(VARIABLES, CONSTRAINTS) as (x, c):
-            for _ in range(most):
+            for left in reversed(range(most)):
                 c.waxpy(-1, target, trial.c)
                 length = self._chord_step(base, c, x)
                 x.aypx(-1, trial.x)
@@ -69,9 +91,12 @@ class SecondOrderCorrection:
                     return length
                 x.copy(trial.x)
                 c.copy(trial.c)
-                error, excess = length * remaining / excess, remaining
+                rate, excess = remaining / excess, remaining
+                error = length * rate
                 if remaining <= harmless or error <= penalty.negligible * base.state_size:
                     return 0.0
+                if settle and error * rate**left > _SETTLED * base.state_size:
+                    break
         return error
 
     def _measure(self, c: PETSc.Vec, target: PETSc.Vec) -> float:
