@@ -1,9 +1,13 @@
-"""Topology optimisation beside Ipopt and NLopt's MMA: python -m benchmarks.topology"""
+"""Topology optimisation beside Ipopt and NLopt's MMA: python -m benchmarks.topology
+
+With --criteria, the cantilever is timed against the optimality-criteria method instead.
+"""
 
 import argparse
 import os
 import time
 from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -11,6 +15,7 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 
 from benchmarks.peers.common import Model
+from benchmarks.peers.criteria import compliances
 from pdeopt_fletcher import ControlProblem, solve
 from pdeopt_fletcher.cli.loading import ProblemFile
 from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
@@ -18,6 +23,7 @@ from pdeopt_fletcher.core.model import CONSTRAINTS, VARIABLES
 PROBLEMS = {"cantilever": "cantilever", "heat-sink": str(Path(__file__).with_name("problems") / "heat_sink.py")}
 _BUDGET = 150  # iterations
 _FEASIBLE = 1e-6  # of the volume: an iterate that is further off does not count
+_CRITERIA_STEPS = 100
 
 
 class Reduced:
@@ -132,6 +138,16 @@ def measure(solver: str, problem: ControlProblem, most: int) -> str:
     return f"{value:.5g} | {work} | {time.perf_counter() - began:.0f}"
 
 
+def race(cells: int, dimension: int, volume: float, radius: float) -> str:
+    """Return the cells of a row that sets our times against that of the optimality criteria."""
+    *_, (goal, seconds) = islice(compliances(cells, dimension, volume, radius), _CRITERIA_STEPS)
+    result = solve(ProblemFile("cantilever").build(cells=cells, dimension=dimension, volume=volume, radius=radius))
+    first = next((row for row in result.history if row.objective <= goal and row.infeasibility < _FEASIBLE), None)
+    reached = f"{first.seconds / seconds:.2f}, iteration {first.iteration}" if first else "never"
+    ended = f"{result.seconds / seconds:.1f}, iteration {result.iterations}"
+    return f"{goal:.5g} in {seconds:.1f} s | {reached} | {result.objective:.5g}, {result.status.value} | {ended}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=list(PROBLEMS), default=list(PROBLEMS))
@@ -140,7 +156,19 @@ def main() -> None:
         "--solvers", nargs="+", choices=["pdeopt_fletcher", *PEERS], default=["pdeopt_fletcher", *PEERS]
     )
     parser.add_argument("--most", type=int, default=300, help="iterations of Ipopt, and evaluations of MMA")
+    racing = parser.add_argument_group("against the optimality criteria")
+    racing.add_argument(
+        "--criteria", action="store_true", help=f"print our times over that of its {_CRITERIA_STEPS} steps"
+    )
+    racing.add_argument("--dimension", type=int, choices=[2, 3], default=2)
+    racing.add_argument("--volume", type=float, default=0.4)
+    racing.add_argument("--radius", type=float, default=0.02)
     values = parser.parse_args()
+    if values.criteria:
+        print("| Cells | Criteria | Time to match it | Our end | Time to the end |\n|---|---|---|---|---|")
+        for cells in values.cells:
+            print(f"| {cells} | {race(cells, values.dimension, values.volume, values.radius)} |", flush=True)
+        return
     print("| Problem | Cells | Solver | Objective | Work | Seconds |\n|---|---|---|---|---|---|")
     for cells in values.cells:
         for name in values.problems:
