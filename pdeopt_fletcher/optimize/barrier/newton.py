@@ -242,6 +242,8 @@ class NewtonSystem:
             (held_back,) = sums(self._comm, self._damping @ step.array_r[: self._controls] ** 2)
             return _RELATIVE_ERROR * math.sqrt(held_back)
 
+        # A curved limit's multiplier weighs its Hessian in the next model, and a rough step would spoil it.
+        rough = self._delta > 0 and (self._sides.limits is None or self._sides.limits.affine)
         recycle, self._recycle = self._recycle, False
         ending = cg.run(
             self._product,
@@ -251,13 +253,13 @@ class NewtonSystem:
             radius=_NO_RADIUS,
             target=target,
             most=most,
-            enough=enough if self._delta else None,
+            enough=enough if rough else None,
             recycle=recycle,
             truncate=True,
         )
         if ending in (Exit.NEGATIVE_CURVATURE, Exit.BOUNDARY):
             deficit = abs(self._last_curvature) or ROUND_OFF
-            if not (self._delta and (cg.products or recycle)):
+            if not (rough and (cg.products or recycle)):
                 raise Indefinite(deficit)
         if not recycle:
             self.model.note_rate(cg, ending, self._reduction)
