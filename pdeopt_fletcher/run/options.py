@@ -118,7 +118,7 @@ class Options:
             "augmented": "lnlq" if has_state else "direct",
             "termination": "error" if tuned and self.augmented in (None, "lnlq") else "residual",
             "eta": tuned_eta if tuned else 1e-8,
-            "max_iterations": 200 if split else 1000,
+            "max_iterations": 500 if split else 1000,
         }
         missing = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         return replace(self, fixed_sigma=self.fixed_sigma or self.paper, **missing)

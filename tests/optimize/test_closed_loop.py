@@ -116,6 +116,7 @@ def test_work_does_not_depend_on_the_regulariser(name, most, alpha):
     assert result.counts.state_solves <= most
 
 
+@pytest.mark.usual_paths
 def test_a_quadratic_problem_that_starts_at_zero_is_solved_no_further_than_asked():
     loose, usual, tight = (solve(built_in("stokes", cells=8), tol=tol) for tol in (1e-4, 1e-8, 1e-12))
     assert loose.iterations == usual.iterations == 1

@@ -14,6 +14,8 @@ from pdeopt_fletcher.linalg.state.inspection import Inspection
 from pdeopt_fletcher.linalg.state.parts import Part
 from pdeopt_fletcher.linalg.state.solver import PREFIX, StateSolver
 
+_ROUND_OFF = 1e-11  # of a row: a block moves by as much when a correction of the state leaves its coefficient alone
+
 
 @dataclass(eq=False)
 class _Block:
@@ -62,7 +64,9 @@ class BlockSolver(StateSolver):
             self._inspection = Inspection(self._workspace, CONSTRAINTS, matrix)
         for k, block in enumerate(self._blocks):
             image = sum(images[member][block.part.rows] for member in block.members)
-            changed = anywhere(self._workspace.comm, block.image is None or not np.array_equal(image, block.image))
+            noise_level = _ROUND_OFF * self._inspection.row_sizes[block.part.rows]
+            changed = block.image is None or (np.abs(image - block.image) > noise_level).any()
+            changed = anywhere(self._workspace.comm, changed)
             with SETUP:
                 for j, earlier in enumerate(self._blocks[:k]):
                     if self._reads[np.ix_(block.members, earlier.members)].any():
@@ -72,6 +76,7 @@ class BlockSolver(StateSolver):
             if changed or not block.solver.ready:
                 block.solver.gave_up_multigrid |= self.gave_up_multigrid and not block.solver.matrix
                 block.solver.set_up(block.matrix)
+            if changed:
                 block.image = np.asarray(image)
         self._counts.state_solves, self.ready = solves, True
         self._take_stock()

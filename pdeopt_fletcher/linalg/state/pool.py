@@ -47,6 +47,7 @@ class StateSolvers:
     ) -> None:
         self._stages, self._counts, self.tolerance = structure.stages, counts, 1e-10
         self._workspace, self._structure, self._choice = stage_workspace(workspace, self._stages), structure, choice
+        self._of_points: dict[StateLinearization, tuple[int, ...]] = {}
         self._lags = lags and not structure.constant_jacobian
         self._sweep = Sweep(self._workspace, self._stages, counts, self._solver_of, lambda: self.iterative)
         self._solvers: list[StateSolver] = []
@@ -85,6 +86,10 @@ class StateSolvers:
     def at(self, point: StateLinearization) -> LinearSolver:
         """Return a solver for the point's J_u."""
         below = partial(multiply, point.below) if point.below else None
+        before, self._of_points[point] = self._of_points.get(point, ()), tuple(point.diagonal.versions)
+        # A point never asks for its old matrices again, and their solvers are the closest to its new ones.
+        for version in sorted(set(before).difference(*self._of_points.values()) & self._held.keys()):
+            self._free.appendleft(self._held.pop(version))
         return self.along(Chain(point.diagonal.versions, partial(self._copy, point.diagonal), below))
 
     def _copy(self, blocks: StageMatrices, stage: int, out: PETSc.Mat | None) -> PETSc.Mat:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.model import CONTROLS, Structure
+from pdeopt_fletcher.core.model import CONTROLS, VARIABLES, Structure
 from pdeopt_fletcher.core.parallel import maxima, sums
 from pdeopt_fletcher.core.workspace import Workspace, dots
 from pdeopt_fletcher.linalg.curvature import STAND_IN, Curvature
@@ -85,7 +85,10 @@ class ReducedModel:
         if point.on_constraints and not point.refined and point.exact:
             reduced.array[:] = point.gradient.array_r[self._split :]
         else:
-            self.null_space.reduce(point, point.gradient, reduced)
+            with self._workspace.borrow(VARIABLES) as (gradient,):
+                # Zᵀ removes the terms in σJᵀw, of which an inexact solve would leave a part.
+                gradient.waxpy(2 * point.penalty.sigma, point.adjoint_w, point.gradient)
+                self.null_space.reduce(point, gradient, reduced)
         self.follow(point)
         x, region = point.x.array_r[self._split :], self.region
         if region.box:
