@@ -82,7 +82,7 @@ _METHOD = {
 }
 _STOPPING = {
     "tol": (float, "on infeasibility and optimality (default: 1e-8)"),
-    "max_iterations": (int, "(default: 200 for the split step, 1000 for the full step)"),
+    "max_iterations": (int, "(default: 500 for the split step, 1000 for the full step)"),
     "time_limit": (float, "in seconds; the run then leaves a checkpoint"),
 }
 SOLVER_OPTIONS = [*_METHOD, *_STOPPING, "output", "checkpoint", "resume", "resume_if_present"]
