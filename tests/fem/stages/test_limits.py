@@ -36,7 +36,8 @@ def test_a_limit_on_one_stage_is_a_sum_with_a_mask(stage):
     mask, series = masked(q, stage)
     own, summed = Constraint(p.u**2 * dx, upper=0.2, stage=stage), Constraint(mask * q.u**2 * dx, upper=0.2)
     problem = curved(p, constraints=[own])
-    result, reference = solve(problem), solve(curved(q, constraints=[summed], data=[q.edges, series]))
+    result = solve(problem, tol=1e-10)  # it bounds the slack only in its product with a small multiplier
+    reference = solve(curved(q, constraints=[summed], data=[q.edges, series]))
     assert result.success and result.objective == pytest.approx(reference.objective, rel=1e-7)
     assert own.multiplier == pytest.approx(summed.multiplier, rel=1e-5) and own.multiplier < 0
     assert [own.value, integrate(problem.states[stage] ** 2 * dx)] == pytest.approx([0.2, 0.2], rel=1e-7)
