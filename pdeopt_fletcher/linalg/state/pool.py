@@ -88,7 +88,7 @@ class StateSolvers:
         below = partial(multiply, point.below) if point.below else None
         before, self._of_points[point] = self._of_points.get(point, ()), tuple(point.diagonal.versions)
         # A point never asks for its old matrices again, and their solvers are the closest to its new ones.
-        for version in sorted(set(before).difference(*self._of_points.values()) & self._held.keys()):
+        for version in sorted(set(before).difference(*self._of_points.values()) & self._held.keys(), reverse=True):
             self._free.appendleft(self._held.pop(version))
         return self.along(Chain(point.diagonal.versions, partial(self._copy, point.diagonal), below))
 
