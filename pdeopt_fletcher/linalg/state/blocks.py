@@ -64,8 +64,8 @@ class BlockSolver(StateSolver):
             self._inspection = Inspection(self._workspace, CONSTRAINTS, matrix)
         for k, block in enumerate(self._blocks):
             image = sum(images[member][block.part.rows] for member in block.members)
-            noise_level = _ROUND_OFF * self._inspection.row_sizes[block.part.rows]
-            changed = block.image is None or (np.abs(image - block.image) > noise_level).any()
+            # The rows of the whole matrix would not do: a coupling in other units may dwarf the block.
+            changed = block.image is None or (np.abs(image - block.image) > _ROUND_OFF * block.solver.row_sizes).any()
             changed = anywhere(self._workspace.comm, changed)
             with SETUP:
                 for j, earlier in enumerate(self._blocks[:k]):
