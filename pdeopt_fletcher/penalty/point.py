@@ -35,6 +35,8 @@ from pdeopt_fletcher.linalg.feedback.loop import Loop, Loops
 from pdeopt_fletcher.linalg.metric import InverseMetric, Metric
 from pdeopt_fletcher.linalg.state.solver import LinearSolver
 
+ROUND_OFF = 1e-14  # a relative error that some tens of operations leave in double precision
+
 
 @dataclass
 class Penalty:
@@ -266,7 +268,14 @@ class PenaltyPoint:
             self.state_error <= negligible * self.state_size
             and self.control_error <= 10 * negligible * self.control_size
             and self._first_order_error <= 10 * negligible * abs(self.objective)
+            # Feedback hides how far a nearly singular J_u would carry the state from here, for the same controls.
+            and (not (self.loop.closed and self.exact) or self.at_round_off())
         )
+
+    def at_round_off(self) -> bool:
+        """Tell whether c is no more than the round-off in its terms."""
+        states = self.x.array_r[: self.penalty.structure.constraints]
+        return self.state_solver.backward_error(self.c, states) <= ROUND_OFF
 
     def differentiate(self) -> None:
         """Find y and ∇φ for the present σ."""

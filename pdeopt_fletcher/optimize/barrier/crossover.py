@@ -9,9 +9,8 @@ from pdeopt_fletcher.core.errors import EvaluationError
 from pdeopt_fletcher.core.parallel import anywhere
 from pdeopt_fletcher.optimize.barrier.inequalities import PrimalDual
 from pdeopt_fletcher.optimize.steps.state_newton import NEWTON_TOLERANCE, StateNewton
-from pdeopt_fletcher.optimize.stopping.measures import ROUND_OFF
 from pdeopt_fletcher.optimize.stopping.state import GainMeasures
-from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.penalty.point import ROUND_OFF, PenaltyPoint
 
 
 def cross_over(

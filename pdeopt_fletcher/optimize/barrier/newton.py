@@ -22,8 +22,7 @@ from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.optimize.barrier.geometry import LAYOUT, LimitGeometry
 from pdeopt_fletcher.optimize.barrier.inequalities import PrimalDual, Sides, quotient
 from pdeopt_fletcher.optimize.steps.reduced_model import ReducedModel, stored_directions
-from pdeopt_fletcher.optimize.stopping.measures import ROUND_OFF
-from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.penalty.point import ROUND_OFF, PenaltyPoint
 from pdeopt_fletcher.subproblem.steihaug import Exit, Steihaug
 from pdeopt_fletcher.subproblem.tron import MOST_PRODUCTS
 

@@ -9,8 +9,7 @@ from pdeopt_fletcher.optimize.globalization.radius import ACCEPT, GOOD, SHRINK
 from pdeopt_fletcher.optimize.globalization.second_order_correction import SecondOrderCorrection
 from pdeopt_fletcher.optimize.iterate import Iterate
 from pdeopt_fletcher.optimize.steps.proposal import MARGIN, Proposal, Step, TrialResult
-from pdeopt_fletcher.optimize.stopping.measures import ROUND_OFF
-from pdeopt_fletcher.penalty.point import noise_level
+from pdeopt_fletcher.penalty.point import ROUND_OFF, noise_level
 
 _VALUE_ERROR = 0.1  # of the predicted decrease: an error in φ that cannot move the ratio across a threshold
 

@@ -12,9 +12,9 @@ from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.optimize.steps.proposal import FORCING, MARGIN, Proposal
 from pdeopt_fletcher.optimize.steps.reduced_model import DAMPING, ReducedModel
 from pdeopt_fletcher.optimize.steps.search import shortened
-from pdeopt_fletcher.optimize.stopping.measures import ROUND_OFF, Measures
+from pdeopt_fletcher.optimize.stopping.measures import Measures
 from pdeopt_fletcher.optimize.stopping.state import GainMeasures
-from pdeopt_fletcher.penalty.point import PenaltyPoint
+from pdeopt_fletcher.penalty.point import ROUND_OFF, PenaltyPoint
 from pdeopt_fletcher.subproblem.steihaug import Exit
 from pdeopt_fletcher.subproblem.tron import ModelStep
 

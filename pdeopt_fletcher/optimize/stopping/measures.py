@@ -6,7 +6,6 @@ from typing import Protocol, Self
 
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 
-ROUND_OFF = 1e-14  # a relative error that some tens of operations leave in double precision
 LEAST_INFEASIBILITY = 1e-12  # that a solve or a sum over the mesh can be relied on to reach
 NEARLY_FEASIBLE = 1e-4  # one Newton step from the default tolerance
 _PROGRESS = 0.9  # a step that φ cannot resolve must shrink the error by this

@@ -9,7 +9,7 @@ import numpy as np
 
 from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.optimize.steps.reduced_model import ReducedModel
-from pdeopt_fletcher.optimize.stopping.measures import NEARLY_FEASIBLE, ROUND_OFF, Measures
+from pdeopt_fletcher.optimize.stopping.measures import NEARLY_FEASIBLE, Measures
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 
 VANISHING = 1e-6  # a solution at zero has no size of its own; it counts as this fraction of the largest iterate
@@ -128,7 +128,7 @@ class StateCheck:
         energy += point.magnitude - objective + point.state_derivatives.dense_energy
         scales.largest_energy = max(scales.largest_energy, energy)
         scales.largest_state = max(scales.largest_state, point.state_size)
-        at_round_off = point.state_solver.backward_error(point.c, x[:m]) <= ROUND_OFF
+        at_round_off = point.at_round_off()
         infeasibility = self._infeasibility(point, at_round_off)
         return GainMeasures(
             infeasibility,
