@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pdeopt_fletcher.fem.grids import load_field
     from pdeopt_fletcher.fem.observations import PointObservations
     from pdeopt_fletcher.fem.problems import ControlProblem, MultiExperimentProblem, TransientProblem
+    from pdeopt_fletcher.fem.shapes.problem import ShapeProblem
     from pdeopt_fletcher.fem.statement.constraint import Constraint
     from pdeopt_fletcher.fem.statement.integrals import integral
     from pdeopt_fletcher.fem.statement.series import Series
@@ -38,6 +39,7 @@ __all__ = [
     "PointObservations",
     "Result",
     "Series",
+    "ShapeProblem",
     "Status",
     "TaggedMesh",
     "TransientProblem",
@@ -59,6 +61,7 @@ _MODULES = {
     "fem.statement.constraint": ("Constraint",),
     "fem.statement.integrals": ("integral",),
     "fem.problems": ("ControlProblem", "MultiExperimentProblem", "TransientProblem"),
+    "fem.shapes.problem": ("ShapeProblem",),
     "fem.statement.series": ("Series",),
     "fem.forward": ("boundary_dofs", "solve_state"),
     "fem.grids": ("load_field",),

@@ -106,6 +106,9 @@ class Structure:
     quadratic: bool = False  # c is affine, f is quadratic, and so is λᵀh for a fixed λ
     state: StateStructure | None = None
     limits: Limits | None = None  # only with a state; with bounds or limits there are no linear rows
+    # A diagonal norm on controls that f gives none, and zero on the others. In it, 1 is as large as a change can be.
+    metric: np.ndarray | None = None
+    longest: Callable[[np.ndarray, np.ndarray], float] | None = None  # the fraction of a step from x that may be tried
 
     def confine(self, x: np.ndarray) -> None:
         """Put the controls inside their bounds, in place. The state may pass its own on the way to a solution."""
@@ -286,17 +289,38 @@ class StateLinearization(Linearization):
     def _control_adjoint(self, y: PETSc.Vec, out: PETSc.Vec) -> None: ...
 
 
+class Chart(Protocol):
+    """Unknowns that serve near the start only, which is their centre. Its methods are collective, and take a local x.
+
+    Attributes:
+        rows: The places in c of the equations that depend on the centre.
+    """
+
+    rows: np.ndarray
+
+    def is_spent(self, x: np.ndarray, scale: float) -> bool:
+        """Tell whether the problem must be read anew at x. A large change of x changes f by about `scale`."""
+
+    def guard(self, x: np.ndarray) -> float:
+        """Return the term of f that is not the user's, and keeps x where the problem is defined."""
+
+    def obstruction(self, x: np.ndarray, negligible: float) -> str:
+        """Return a sentence on where x is held back from more than a negligible gain, or nothing."""
+
+
 class Problem(Protocol):
     """The mathematics of a problem. Every method is collective.
 
     Attributes:
         constraint_name: What error messages call c.
         objective_name: What they call f.
+        chart: That of the latest structure, if it has a centre.
     """
 
     comm: MPI.Intracomm
     constraint_name: str
     objective_name: str
+    chart: Chart | None
 
     def structure(self) -> Structure:
         """Describe the problem, with its current values as the start."""

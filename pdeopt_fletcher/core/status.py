@@ -17,6 +17,7 @@ class Status(StrEnum):
     STALLED = "stalled"
     LINEAR_SOLVER_FAILED = "linear_solver_failed"
     UNCONFIRMED = "unconfirmed"
+    MESH_LIMITED = "mesh_limited"
 
     @property
     def message(self) -> str:
@@ -58,5 +59,9 @@ _MESSAGES = {
     Status.UNCONFIRMED: (
         "The solver's own test is met, but the optimality conditions from your plain forms are not. "
         "Run the derivative check, look for terms that are not smooth, and solve again from here."
+    ),
+    Status.MESH_LIMITED: (
+        "The mesh, and not the objective, stops the shape. Remesh the last shape, and solve again from there. "
+        "If the shape itself degenerates, keep its volume or add its perimeter to the objective."
     ),
 }

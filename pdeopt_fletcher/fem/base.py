@@ -3,7 +3,7 @@
 import gc
 import itertools
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from types import EllipsisType, NoneType
 from typing import Any, ClassVar, Self
@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from pdeopt_fletcher.core.arrays import digest_of
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.model import Conditions, Counts, Duals, Needs, Structure
+from pdeopt_fletcher.core.model import Chart, Conditions, Counts, Duals, Needs, Structure
 from pdeopt_fletcher.core.spelling import Editable, Suits, one, some
 from pdeopt_fletcher.core.stages import Allowance
 from pdeopt_fletcher.core.workspace import Workspace
@@ -56,11 +56,18 @@ def _copied[T](value: T | Sequence[T]) -> T | list[T]:
     return list(value) if isinstance(value, list | tuple) else value  # type: ignore[return-value]
 
 
+def _of_fields(statement: Statement, of_states: list[Pair], of_controls: list[Pair]) -> list[Pair]:
+    """Return the bounds of all fields, given those of the user's."""
+    free = pair_up(None, len(statement.states) - len(of_states)), pair_up(None, len(statement.controls) - len(of_controls))
+    return of_states + free[0] + of_controls + free[1]
+
+
 class ProblemBase(Editable):
     """N ≥ 1 stages of one set of forms. `ControlProblem` describes the arguments. Its methods are collective."""
 
     constraint_name, objective_name = "the residual", "the objective"
     _first_rules = False
+    chart: Chart | None = None
     _editable: ClassVar[dict[str, Suits]] = {
         "residual": some(ufl.Form, ufl.equation.Equation),
         "state": some(fem.Function),
@@ -169,8 +176,8 @@ class ProblemBase(Editable):
         }
         if problem.statement.stands_for(given):  # otherwise the next solve checks them
             pairs = [new.get(role) or pair_up(None, len(fields)) for role, (fields, _) in roles.items()]
-            known.refuse_unknowns(problem.statement, self._trajectory, pairs[0] + pairs[1])
-            Box(pairs[0] + pairs[1], problem.statement, problem.layout, with_data=False)
+            known.refuse_unknowns(problem.statement, self._trajectory, every := _of_fields(problem.statement, *pairs))
+            Box(every, problem.statement, problem.layout, with_data=False)
         for role, each in new.items():
             for field, pair in zip(roles[role][0], each, strict=True):
                 if isinstance(field, fem.Function) and has_side(pair):
@@ -223,7 +230,7 @@ class ProblemBase(Editable):
         self._box = None
         spaces = [[id(each.function_space) for each in functions] for functions in self._multipliers]
         if spaces != [[id(state.function_space) for state in states]] * schedule.count:
-            names = ["multiplier" + str(k) * (len(states) > 1) for k in range(len(states))]
+            names = ["multiplier" + str(k) * (len(listed(self.state)) > 1) for k in range(len(states))]
             self._multipliers = [list(map(blank_like, states, names)) for _ in range(schedule.count)]
             self._trajectory = [] if schedule.plan.steady else schedule.first_trajectory()
         self._trajectory = [states] if schedule.plan.steady else self._trajectory
@@ -232,8 +239,8 @@ class ProblemBase(Editable):
         self._store_duals(None)
 
     def _as_given(self, stages: trajectory.Trajectory) -> list[Functions]:
-        several = isinstance(self.state, list | tuple)
-        return [list(functions) if several else functions[0] for functions in stages]
+        count, single = len(listed(self.state)), isinstance(self.state, fem.Function)
+        return [functions[0] if single else list(functions[:count]) for functions in stages]
 
     def current(self) -> Discretization:
         """Return the discretisation of the problem as it now stands. Not part of the public interface."""
@@ -243,12 +250,10 @@ class ProblemBase(Editable):
 
     def _pairs(self) -> list[Pair]:
         statement = self.discretization.statement
-        roles = (("state", self._state_bounds, statement.states), ("control", self._bounds, statement.controls))
-        return [
-            pair
-            for role, bounds, fields in roles
-            for pair in pair_up(bounds if has_side(bounds) else None, len(fields), role)
-        ]
+        given = statement.given
+        roles = (("state", self._state_bounds, listed(given.state)), ("control", self._bounds, given.controls))
+        pairs = (pair_up(bounds if has_side(bounds) else None, len(fields), role) for role, bounds, fields in roles)
+        return _of_fields(statement, *pairs)
 
     # The mathematics, as in pdeopt_fletcher.core.model. Every use of it begins with `structure`.
 
@@ -304,6 +309,12 @@ class ProblemBase(Editable):
     def prepare(self, needs: Needs) -> None:
         self.discretization.forms.compile(needs)
 
+    def working(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def shown(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
     @contextmanager
     def preserved(self) -> Iterator[None]:
         self.current()
@@ -333,8 +344,10 @@ class ProblemBase(Editable):
 
     def fields(self) -> dict[str, np.ndarray]:
         statement, names = self.discretization.statement, []
-        for role, fields in (("state", statement.states), ("control", statement.controls)):
-            names += [f"the {role}"] if len(fields) == 1 else [f"{role} {k} ({f.name})" for k, f in enumerate(fields)]
+        counts = len(listed(statement.given.state)), len(statement.given.controls)
+        for role, fields, count in zip(("state", "control"), (statement.states, statement.controls), counts, strict=True):
+            names += [f"the {role}"] if count == 1 else [f"{role} {k} ({f.name})" for k, f in enumerate(fields[:count])]
+            names += [f"the {field.name}" for field in fields[count:]]
         return dict(zip(names, field_places(self.discretization), strict=True))
 
     def faulty_terms(self, of: int | None, degree: int, x: PETSc.Vec, s: PETSc.Vec, y: PETSc.Vec) -> list[str]:
@@ -364,7 +377,8 @@ class ProblemBase(Editable):
                 constraint.multiplier = multiplier
             densities = self._box.multipliers(duals.bounds, problem.masses)
         entries = [self._by_stage(k, densities[k]) if k in densities else None for k in range(len(statement.fields))]
-        self.state_bound_multipliers, self.bound_multipliers = entries[:first], entries[first:]
+        self.state_bound_multipliers = entries[: len(listed(statement.given.state))]
+        self.bound_multipliers = entries[first : first + len(statement.given.controls)]
 
     def _by_stage(self, field: int, functions: list[fem.Function]) -> Entry:
         """Return the list for a field that the user sees stage by stage, and otherwise its one Function."""
@@ -399,11 +413,11 @@ class ProblemBase(Editable):
         statement = self.discretization.statement
         kept = self.discretization.layout.kept[len(statement.states) :]
         states, multipliers = (
-            [self._by_stage(k, list(functions)) for k, functions in enumerate(zip(*stages, strict=True))]
+            [self._by_stage(k, [functions[k] for functions in stages]) for k in range(len(listed(statement.given.state)))]
             for stages in (self._trajectory, self._multipliers)
         )
         controls = [
-            entries_of(statement.series[k], z) if k in statement.series else z for k, z in enumerate(statement.controls)
+            entries_of(statement.series[k], z) if k in statement.series else z for k, z in enumerate(statement.controls[: len(statement.given.controls)])
         ]
         roles: list[Role] = [
             ("state", states, None),

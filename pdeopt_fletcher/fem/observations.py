@@ -72,6 +72,7 @@ class Probes:
     Attributes:
         state: The index of the observed one in a list.
         distinct: The number of different points.
+        cells: Those of this rank's points.
         matrix: From the local dofs to the values at the points of this rank.
         rows: For each sensor and component, its row of that matrix, or −1 if another rank has it.
     """
@@ -98,7 +99,8 @@ class Probes:
         points, first, places = np.unique(mesh.comm.bcast(given), axis=0, return_index=True, return_inverse=True)
         cells, misses = nearest_cells(mesh, points)
         mine, self.distinct = _claim(mesh, points, misses, first), len(points)
-        self.matrix = _evaluation_matrix(probe, observed, points[mine], cells[mine], width)
+        self.cells = cells[mine]
+        self.matrix = _evaluation_matrix(probe, observed, points[mine], self.cells, width)
         rows = np.where(mine[:, None], (np.cumsum(mine)[:, None] - 1) * width + np.arange(width), -1)
         self.rows = rows[places.ravel()]
 

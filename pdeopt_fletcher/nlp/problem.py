@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.errors import EvaluationError, InputError
-from pdeopt_fletcher.core.model import VARIABLES, Conditions, Counts, Duals, Linearization, Needs, Structure
+from pdeopt_fletcher.core.model import VARIABLES, Chart, Conditions, Counts, Duals, Linearization, Needs, Structure
 from pdeopt_fletcher.core.parallel import describe
 from pdeopt_fletcher.core.spelling import Editable, is_array
 from pdeopt_fletcher.core.workspace import Workspace
@@ -48,6 +48,7 @@ class NonlinearProblem(Editable):
 
     constraint_name = "the constraint function"
     objective_name = "the objective"
+    chart: Chart | None = None
     _editable: ClassVar = {
         **dict.fromkeys(
             ("objective", "gradient", "constraints", "jacobian", "hessian", "constraint_hessian"), callable
@@ -133,6 +134,11 @@ class NonlinearProblem(Editable):
 
     def prepare(self, needs: Needs) -> None:
         pass
+
+    def working(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    shown = working
 
     def preserved(self) -> AbstractContextManager[None]:
         return nullcontext()  # only `store` changes x

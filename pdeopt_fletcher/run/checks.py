@@ -78,7 +78,7 @@ def check_derivatives(problem: UserProblem) -> CheckReport:
     The start finds kinks that the solver would sit on. The other point finds faults that vanish at
     the start, as many do at zero. The problem's values are left unchanged.
     """
-    with problem.preserved(), np.errstate(all="ignore"), Workspace(problem.comm) as workspace:
+    with problem.working(), problem.preserved(), np.errstate(all="ignore"), Workspace(problem.comm) as workspace:
         tester = _Tester(workspace, problem)
         worst: dict[str, Check] = {}
         for place, offset in (("at the start", 0.0), ("near the start", 0.05)):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,6 +17,7 @@ from pdeopt_fletcher.core.status import Ending, Status
 from pdeopt_fletcher.linalg.metric import feasible_start
 from pdeopt_fletcher.optimize.method import Method, Snapshot
 from pdeopt_fletcher.optimize.stopping.confirmation import Confirmation
+from pdeopt_fletcher.optimize.stopping.state import GainMeasures
 from pdeopt_fletcher.run import table
 from pdeopt_fletcher.run.interruption import Interruption
 from pdeopt_fletcher.run.method import Methods
@@ -90,9 +92,13 @@ class Run:
             arguments = self._session.workspace, self._problem, structure
             self._methods = Methods(*arguments, self._options, self._counts, self._must_stop)
             self._checkpoints = checkpoint.Checkpoints(*arguments[:2], self._session.stated)
-            self._confirmation = Confirmation(*arguments, self._options.tol)
+            self._confirmation = Confirmation(*arguments, self._options.tolerances(has_metric=False)[0])
             source = self._resume_path() if may_resume else None
             start, snapshot = self._load(source) if source else (structure.start, None)
+            if source and self._problem.chart:  # whose centre is not in the checkpoint
+                self._problem.store(start)
+                self._session.read()
+                return self._start(may_resume=False)
             self._begin(self._methods.first(snapshot), feasible_start(self._comm, structure, start), snapshot)
         except EvaluationError as error:
             raise InputError(f"cannot start from the given values: {error}") from None
@@ -163,7 +169,7 @@ class Run:
         if self._options.verbose and self._comm.rank == 0:
             table.show(table.HEADER)
         try:
-            while not (ending := self._record(iteration, self._confirmed(self._within_far_bounds(outcome)))):
+            while not (ending := self._record(iteration, self._confirmed(self._centred(self._within_far_bounds(outcome))))):
                 iteration += 1
                 if self._edited:
                     self._read_anew()
@@ -189,6 +195,22 @@ class Run:
         self._read_anew()
         return self._within_far_bounds("recovered")
 
+    def _centred(self, outcome: str) -> str:
+        """Go on in a new chart if the iterate has left its own, and blame the chart's guard if that has stopped it."""
+        method, chart = self._method, self._problem.chart
+        if chart is None:
+            return outcome
+        x, products = method.iterate.point.x.array_r.copy(), method.products
+        measures = cast(GainMeasures, method.iterate.measures)
+        if not method.ending and chart.is_spent(x, measures.energy):
+            self._best = x, None, None
+            self._read_anew()
+            self._method.products = products
+            return self._centred(outcome)
+        if (method.ending or measures.converged) and (cause := chart.obstruction(x, measures.acceptable_gain)):
+            method.ending = Ending(Status.MESH_LIMITED, cause)
+        return outcome
+
     def _confirmed(self, outcome: str) -> str:
         """Confirm a success from the plain forms. If that fails, go on in the plainest way once, and then give up."""
         while self._method.iterate.measures.converged and not (self._options.paper or self._method.ending):
@@ -213,7 +235,7 @@ class Run:
         )
         row = Iteration(
             iteration,
-            point.objective,
+            point.objective - (self._problem.chart.guard(point.x.array_r) if self._problem.chart else 0.0),
             point.value,
             measures.infeasibility,
             measures.optimality,
@@ -240,7 +262,8 @@ class Run:
             before = self._problem.signature()
             with shared_errors(self._comm, "the callback failed"):
                 try:
-                    stop = bool(options.callback(row))
+                    with self._problem.shown():
+                        stop = bool(options.callback(row))
                 except StopIteration:
                     stop = True
                 edited = self._problem.signature() != before

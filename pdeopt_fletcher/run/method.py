@@ -61,7 +61,8 @@ class Methods:
     ) -> None:
         self._workspace, self._structure, self._options, self._must_stop = workspace, structure, options, must_stop
         self._problem, self._split = problem, options.step == "split"
-        self._feedback = options.feedback if self._split else "off"
+        self._feedback = options.feedback if self._split and structure.metric is None else "off"
+        self._tol, self._feasible_at = options.tolerances(has_metric=structure.metric is not None)
         self._needs_barrier = needs_barrier(workspace.comm, structure)
         if self._needs_barrier and (options.paper or not self._split):
             raise InputError("constraints and bounds on the state need the split step, without paper")
@@ -89,7 +90,7 @@ class Methods:
             check, step, _ = self._split_parts(corrected=False)
             iterate = self._iterate(check)
         else:
-            iterate = self._iterate(PaperCheck(workspace, self._structure, self._options.tol))
+            iterate = self._iterate(PaperCheck(workspace, self._structure, self._tol))
         chosen = step or self._full_step()
         recovery = Recovery(workspace, iterate, chosen, None)
         return TrustRegion(iterate, chosen, RatioTest(workspace, None, tightens=False), TronRadius(), recovery, None)
@@ -102,7 +103,7 @@ class Methods:
             iterate, step = self._iterate(check), split if self._split else self._full_step(checker=split)
             feedback = self._feedback_update(model, projected=structure.lower is not None)
         else:
-            iterate, step = self._iterate(GeneralCheck(workspace, structure, options.tol)), self._full_step()
+            iterate, step = self._iterate(GeneralCheck(workspace, structure, self._tol)), self._full_step()
             feedback = None
         ratio_test = RatioTest(workspace, SecondOrderCorrection(workspace), tightens=options.augmented != "direct")
         recovery = Recovery(workspace, iterate, step, Restoration(workspace, self._must_stop))
@@ -115,7 +116,7 @@ class Methods:
         variables = {point: PrimalDual(sides, point) for point in self._points}
         model = ReducedModel(workspace, replace(structure, lower=None, upper=None), self._must_stop)
         system = NewtonSystem(workspace, sides, model, self._must_stop)
-        check = BarrierCheck(system, variables, self._options.tol)
+        check = BarrierCheck(system, variables, self._tol, self._feasible_at)
         feedback = self._feedback_update(model, projected=False)
         return BarrierMethod(workspace, self._iterate(check), check, feedback, self._must_stop, wants_loop=wants_loop)
 
@@ -125,7 +126,7 @@ class Methods:
     def _split_parts(self, *, corrected: bool) -> tuple[StateCheck, SplitStep, ReducedModel]:
         model = ReducedModel(self._workspace, self._structure, self._must_stop)
         step = SplitStep(self._workspace, self._structure, model, corrected=corrected)
-        return StateCheck(model, self._options.tol), step, model
+        return StateCheck(model, self._tol, self._feasible_at), step, model
 
     def _full_step(self, checker: Step | None = None) -> FullStep:
         options, hessian = self._options, PenaltyHessian(self._workspace, self._options.hessian)
@@ -137,13 +138,13 @@ class Methods:
         sigma = SigmaUpdate(workspace, given=options.sigma is not None, fixed=options.fixed_sigma)
         region = Region(workspace, self._structure, VARIABLES, euclidean=options.metric == "euclidean")
         balanced = self._split and options.metric == "l2"
-        return Iterate(self._points, check, sigma, _delta_update(region, options), balanced=balanced)
+        return Iterate(self._points, check, sigma, _delta_update(region, options, self._feasible_at), balanced=balanced)
 
 
-def _delta_update(region: Region, options: Options) -> DeltaUpdate:
+def _delta_update(region: Region, options: Options, tol: float) -> DeltaUpdate:
     floor = resting = FLOOR if options.delta_min is None else options.delta_min
     if options.delta_min is None and options.delta is None and not options.paper:
         # The bias is of order δ², and round-off in y grows like 1/δ² while J is rank deficient.
-        resting = max(0.1 * math.sqrt(options.tol), FLOOR)
+        resting = max(0.1 * math.sqrt(tol), FLOOR)
     automatic = options.delta is None
     return DeltaUpdate(region, automatic=automatic, floor=floor, resting=resting, patient=not options.paper)

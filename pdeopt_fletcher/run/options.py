@@ -23,6 +23,9 @@ CHOICES = {
     "feedback": ("auto", "on", "off"),
 }
 
+_TOL = 1e-8
+_SHAPE_TOL = 1e-6  # further digits belong to the mesh, and not to the shape
+
 # For each number: whether it may be zero, and the bound it must stay below.
 _RANGES = {
     "eta": (False, 1.0),
@@ -51,7 +54,7 @@ class Options:
     rho: float = 0.0
     delta: float | None = None
     delta_min: float | None = None
-    tol: float = 1e-8
+    tol: float | None = None
     max_iterations: int | None = None
     time_limit: float | None = None
     operators: str = "assembled"
@@ -99,7 +102,7 @@ class Options:
                 raise InputError(f"unknown option '{name}'{suggestion(name, known)}")
         return cls(**keywords)
 
-    def completed(self, *, has_state: bool) -> Self:
+    def completed(self, *, has_state: bool, has_metric: bool = False) -> Self:
         """Fill in the choices of method that were left open."""
         if not has_state:
             if self.step == "split" or self.metric == "state":
@@ -110,18 +113,26 @@ class Options:
         split = tuned and self.hessian != "b1" and self.step != "full"
         if self.feedback == "on" and not split:
             raise InputError("feedback needs a PDE and the split step, without paper")
+        if has_metric and (not split or self.feedback == "on"):
+            raise InputError("a shape needs the split step, without paper and without feedback")
         tuned_eta = 0.1 if split else 1e-2
         defaults: dict[str, Any] = {
             "step": "split" if split else "full",
-            "metric": "l2" if tuned else "euclidean",
+            "metric": "state" if has_metric else "l2" if tuned else "euclidean",
             "hessian": "b2" if has_state or self.paper else None,  # then `PenaltyHessian` chooses
             "augmented": "lnlq" if has_state else "direct",
             "termination": "error" if tuned and self.augmented in (None, "lnlq") else "residual",
             "eta": tuned_eta if tuned else 1e-8,
             "max_iterations": 500 if split else 1000,
+            "tol": _SHAPE_TOL if has_metric else _TOL,
         }
         missing = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         return replace(self, fixed_sigma=self.fixed_sigma or self.paper, **missing)
+
+    def tolerances(self, *, has_metric: bool) -> tuple[float, float]:
+        """Return those of completed options, on optimality and on infeasibility."""
+        assert self.tol is not None
+        return self.tol, min(self.tol, _TOL) if has_metric else self.tol
 
     @property
     def checkpoint_path(self) -> Path | None:

@@ -50,7 +50,7 @@ def create_points(
         rho=options.rho,
         delta=options.delta or 0.0,
         eta=options.eta,
-        negligible=0.01 * options.tol,
+        negligible=0.01 * options.tolerances(has_metric=structure.metric is not None)[1],
         split=options.step == "split",
     )
 

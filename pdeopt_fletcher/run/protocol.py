@@ -17,6 +17,12 @@ class UserProblem(Problem, Protocol):
     def prepare(self, needs: Needs) -> None:
         """Compile what a solve will use."""
 
+    def working(self) -> AbstractContextManager[None]:
+        """Return the block that holds all of a solve, in which the problem's mesh may be elsewhere than the user's."""
+
+    def shown(self) -> AbstractContextManager[None]:
+        """Return a block within that one, in which the mesh is that of the stored iterate."""
+
     def preserved(self) -> AbstractContextManager[None]:
         """Return a block after which the values that the user sees are as before."""
 

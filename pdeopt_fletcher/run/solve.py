@@ -82,13 +82,14 @@ def run(
         from pdeopt_fletcher.fem.transfer import take_start  # a NonlinearProblem needs no DOLFINx
 
         take_start(problem, options.start)
-    with Session(problem, options) as session, Interruption(options.time_limit, owns_process=owns_process) as signals:
+    with problem.working(), Session(problem, options) as session, Interruption(options.time_limit, owns_process=owns_process) as signals:
         iterations = Run(session, signals, rescue)
         result = iterations.finish(after_start)
         failures = [iterations.save_failure] if iterations.save_failure else []
         if options.output is not None:
             try:
-                results.write_folder(problem, Path(options.output), result, label)
+                with problem.shown():
+                    results.write_folder(problem, Path(options.output), result, label)
             except InputError as error:
                 failures.append(str(error))
     result = with_sketch(result, problem.sketch())
@@ -113,7 +114,7 @@ def estimate_threshold(problem: UserProblem, *, metric: str | None = None, tol: 
     """
     wanted = Options(metric=metric, tol=tol, eta=1e-10, step="full")
     _require_problem(problem)
-    with Session(problem, wanted) as session:
+    with problem.working(), Session(problem, wanted) as session:
         workspace, structure, options = session.workspace, session.structure, session.options
         if needs_barrier(workspace.comm, structure):
             raise InputError("the threshold is not estimated for a problem with constraints or bounds on the state")

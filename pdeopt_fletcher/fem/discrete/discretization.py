@@ -160,7 +160,7 @@ def _control_weights(statement: Statement) -> list[np.ndarray]:
     residual = statement.in_controls(add(*statement.residual))
     scalars = statement.in_controls(add(*{id(term.form): term.form for term in statement.terms}.values()))
     weights = []
-    for index, control in enumerate(statement.controls):
+    for index, control in enumerate(statement.controls[: len(statement.given.controls)]):
         tied = tied_dofs(statement.ties, index, control)
         weights.append(control_weights(control, residual, scalars, tied, whole=statement.given.first_rules))
         if not anywhere(statement.comm, weights[-1].any()):
@@ -168,4 +168,6 @@ def _control_weights(statement: Statement) -> list[np.ndarray]:
                 f"{statement.control_name(index)} acts nowhere: the integrals that contain it are over "
                 "nothing, as ds is on a closed surface, or later Dirichlet conditions override it"
             )
+    if addition := statement.given.addition:
+        weights.append(mass_diagonal(addition.control.function_space) * addition.acting)
     return weights

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.core.fields import COUPLED
+from pdeopt_fletcher.core.fields import COUPLED, StateField
 from pdeopt_fletcher.core.model import StateStructure
 from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
 from pdeopt_fletcher.fem.statement.statement import Statement
@@ -80,11 +80,10 @@ def _typical(comm: MPI.Intracomm, values: np.ndarray) -> float:
 
 
 def weigh_pressures(
-    comm: MPI.Intracomm, state: StateStructure, weights: np.ndarray, probe: Callable[[], Influence]
+    comm: MPI.Intracomm, state: StateStructure, fields: Sequence[StateField], weights: np.ndarray, probe: Callable[[], Influence]
 ) -> None:
     """Lower in place the weights of a pressure in units that drown the velocity, as pascals do for ice or rock."""
-    fields, stages = state.fields(), state.stages
-    size = sum(field.rows.size for field in fields)
+    size, stages = sum(field.rows.size for field in state.fields()), state.stages
     places = [(size * np.arange(stages.count)[:, None] + field.rows).ravel() for field in fields]
     vectors = [each for each, field in zip(places, fields, strict=True) if field.is_vector and not field.is_global]
     across = sums(comm, size)[0] ** (1 / state.dimension)

@@ -54,7 +54,8 @@ def describe(problem: Discretization, start: np.ndarray, box: Box, parts: Sequen
     require_action(statement, influence, field_places(problem)[first:])
     weights = comparable_weights(problem.comm, weights, start, parts[first:], influence)
     state = _state_structure(problem, weights[: layout.numberings[Group.STATES].size])
-    weigh_pressures(problem.comm, state, weights, cache(partial(probe, problem.forms.residual)))
+    own = state.fields()[: -len(addition.states) if (addition := statement.given.addition) else None]
+    weigh_pressures(problem.comm, state, own, weights, cache(partial(probe, problem.forms.residual)))
     rows, offsets = problem.linear_system(start)
     limits = statement.read_limits()
     limited = box.lower is not None or bool(statement.given.constraints)

@@ -26,7 +26,7 @@ class Sketch:
     """Calling it returns the panels on rank 0. That is collective, and so is creating it."""
 
     def __init__(self, fields: Sequence[Shown], schedule: Schedule) -> None:
-        self._mesh = fields[0][1].function.function_space.mesh
+        self._mesh = schedule.states[0].function_space.mesh
         self._comm, self._curves, times = self._mesh.comm, list[Panel](), stage_times(schedule)
         staged, single = [], []
         for role, field, entries in fields:

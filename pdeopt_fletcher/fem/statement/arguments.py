@@ -1,9 +1,10 @@
 """The arguments of a problem as they stood at one time, unchecked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -70,6 +71,27 @@ class Objective:
     once_name: str
 
 
+class Addition(Protocol):
+    """What a kind of problem adds to the user's arguments. Its states and its control follow the user's.
+
+    Attributes:
+        residual: The equations of its states.
+        acting: Whether each owned dof of its control is an unknown.
+        guard: A term of the objective.
+        pull_back: Rewrites each of the user's forms.
+    """
+
+    states: list[fem.Function]
+    residual: list[ufl.Form]
+    bcs: list[fem.DirichletBC]
+    control: fem.Function
+    acting: np.ndarray
+    guard: ufl.Form
+
+    @property
+    def pull_back(self) -> Callable[[ufl.Form], ufl.Form]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Given:
     """All arguments but the bounds. `controls` has the `f` of a Series."""
@@ -85,6 +107,8 @@ class Given:
     constraints: list[Constraint]
     bounds_state: bool
     first_rules: bool  # discretise as the first release did, to recognise its checkpoints
+    addition: Addition | None = None
+    further: list[object] = field(default_factory=list)  # the arguments from which that was made
 
     def objects(self) -> list[object]:
         """Return all that it refers to. None of it can be edited, apart from arrays and the sides of constraints."""
@@ -99,4 +123,4 @@ class Given:
         entries = (
             entry for part in (*lists, plan.controls, plan.data, plan.previous, plan.initial) for entry in (*part, None)
         )
-        return [*singles, isinstance(self.state, list), *entries]
+        return [*singles, isinstance(self.state, list), *entries, *self.further]

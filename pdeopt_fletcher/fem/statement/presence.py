@@ -20,7 +20,7 @@ def check_presence(statement: Statement) -> None:
     given, schedule = statement.given, statement.schedule
     _check_stages(statement)
     in_residual = statement.fields_in(statement.residual)
-    for index, (control, own) in enumerate(zip(statement.controls, given.controls, strict=True)):
+    for index, (control, own) in enumerate(zip(statement.controls, given.controls, strict=False)):
         is_value = any(shares_values(bc.g, own) for bc in given.bcs)
         if not (control in in_residual or is_value or statement.is_limited(control)):
             raise InputError(

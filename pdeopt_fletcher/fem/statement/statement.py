@@ -50,26 +50,29 @@ class Statement:
 
     def __init__(self, given: Given) -> None:
         validation.require_real_scalars()
-        self.given, self.states, self.observations = given, listed(given.state), given.observations
+        self.given, self.observations, own_states, addition = given, given.observations, listed(given.state), given.addition
+        self.states = own_states + (addition.states if addition else [])
+        controls = given.controls + ([addition.control] if addition else [])
         validation.check_states(self.states)
-        validation.check_controls(given.controls, self.states)
+        validation.check_controls(controls, self.states)
         self.mesh: Mesh = self.states[0].function_space.mesh
         self.comm = self.mesh.comm
         _check_lists(self.comm, given)
-        schedule = self.schedule = Schedule(given.plan, self.states, given.bcs)
+        schedule = self.schedule = Schedule(given.plan, self.states, given.bcs + (addition.bcs if addition else []))
         self.series = {k: each for k, z in enumerate(given.controls) for each in given.plan.controls if each.f is z}
         lagged = {k: holder for k, each in self.series.items() for holder in each.holders[1:]}
         self.earlier = [*schedule.previous.values(), *lagged.values()]
         constants = [z for z in (*given.controls, *self.earlier) if isinstance(z, fem.Constant)]
         self._stand_ins = {z: _stand_in(z, self.mesh) for z in constants}
-        self.controls: list[fem.Function] = [self._stand_ins.get(z, z) for z in given.controls]
+        self.controls: list[fem.Function] = [self._stand_ins.get(z, z) for z in controls]
         self.fields = [*self.states, *self.controls]
         self.lagged: dict[int, fem.Function] = {k: self._stand_ins.get(each, each) for k, each in lagged.items()}
         self.changing = [self._stand_ins.get(holder, holder) for holder in schedule.holders]
         self._unknowns = [*self.fields, *schedule.previous.values(), *self.lagged.values()]
         self._kinds = Kinds(self._unknowns)
         self.ties = find_ties(self.states, schedule.conditions, given.controls)
-        self.residual = read_residual(given.residual, self.states, self._read_form)
+        self.residual = read_residual(given.residual, own_states, self._read_form) if own_states else []
+        self.residual += addition.residual if addition else []
         self.functionals = Functionals(self._read_functional)
         self.running, self.once = self._read_objective()
         self.limits = [self._read_constraint(each, k) for k, each in enumerate(given.constraints)]
@@ -109,7 +112,7 @@ class Statement:
 
     def control_name(self, index: int) -> str:
         """Name a control for a message."""
-        return validation.control_name(self.given.controls, index)
+        return validation.control_name(self.given.controls, index) if index < len(self.given.controls) else "the shape"
 
     def field_name(self, index: int) -> str:
         """Name a state or a control for a message."""
@@ -183,7 +186,11 @@ class Statement:
             constant.value = real_values(function).reshape(constant.ufl_shape)
 
     def _read_form(self, form: ufl.Form, name: str) -> ufl.Form:
-        return read_form(form, name, self._unknowns, self._stand_ins, first_rules=self.given.first_rules)
+        form = read_form(form, name, self._unknowns, self._stand_ins, first_rules=self.given.first_rules)
+        if not self.given.addition:
+            return form
+        with shared_errors(self.comm, f"cannot read {name}"):
+            return self.given.addition.pull_back(form)
 
     def _read_functional(self, form: object, name: str) -> tuple[ufl.Form, Kind]:
         validation.check_functional(form, name)
@@ -207,6 +214,8 @@ class Statement:
         self.functionals.append(name, Outer(ufl.zero() if is_form else self._read_scalar(given.once, name)), every[-1:])
         needed = is_form and self.given.plan.steady and not self.observations
         once = self._read_term(given.once if is_form else None, given.once_name, every[-1:], needed=needed)
+        if self.given.addition:
+            return Term(self.given.addition.guard, every, Kind.SMOOTH), once
         return self._read_term(given.running, name, every), once
 
     def _read_constraint(self, constraint: Constraint, index: int) -> list[Functional]:
@@ -243,6 +252,7 @@ class Statement:
     def _editable_arrays(self) -> Iterator[object]:
         """Yield what the discretisation copies or digests, and the user can edit in place."""
         yield self.mesh.geometry.x
+        yield from (each for each in self.given.further if isinstance(each, np.ndarray))
         yield self.given.plan.times if self.given.plan.has_clock else 0
         for sensors in self.observations:
             yield from (sensors.points, sensors.values, sensors.weights, sensors.component, sensors.times)

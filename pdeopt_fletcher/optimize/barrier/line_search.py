@@ -75,7 +75,10 @@ class LineSearch:
             other, further = self.merit(mu, projected), projected.longest_steps(variables, TO_BOUNDARY)[0]
             if further == 1 and other.slope < longest * merit.slope:
                 direction, merit, longest, dual = projected, other, 1.0, 1.0
-        if longest < _BLOCKED and (result := self._search_beyond(merit, direction, longest)):
+        point = self._iterate.point
+        if limit := point.penalty.structure.longest:
+            longest *= limit(point.x.array_r, longest * direction.tangent)
+        elif longest < _BLOCKED and (result := self._search_beyond(merit, direction, longest)):
             return result
         in_noise, length, bent, ratio = abs(merit.slope) <= merit.noise, longest, direction, -math.inf
         for _ in range(_MOST_TRIALS if merit.slope <= merit.noise else 0):

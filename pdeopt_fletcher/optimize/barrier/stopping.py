@@ -19,8 +19,8 @@ _SLOWER = 1e4  # times what counts as a zero objective without inequalities: a g
 class BarrierCheck(StateCheck):
     """Adds the duality gap to the gain, and the violation of the inequalities to the infeasibility. Collective."""
 
-    def __init__(self, system: NewtonSystem, variables: dict[PenaltyPoint, PrimalDual], tol: float) -> None:
-        super().__init__(system.model, tol)
+    def __init__(self, system: NewtonSystem, variables: dict[PenaltyPoint, PrimalDual], tol: float, feasible_at: float) -> None:
+        super().__init__(system.model, tol, feasible_at)
         self.system, self.variables = system, variables
 
     def _violation(self, point: PenaltyPoint) -> float:
@@ -30,7 +30,7 @@ class BarrierCheck(StateCheck):
 
     def meets_sides(self, point: PenaltyPoint) -> bool:
         """Tell whether a linearized point violates no side by more than the tolerance, or than round-off."""
-        return self._violation(point) <= max(self._tol, LEAST_INFEASIBILITY)
+        return self._violation(point) <= max(self._feasible_tol, LEAST_INFEASIBILITY)
 
     def measure(self, point: PenaltyPoint) -> GainMeasures:
         """Return the measures. They prove success only once they have been `sharpen`ed."""
@@ -38,7 +38,7 @@ class BarrierCheck(StateCheck):
         plain = self.measures(point, self._model.measure(point), variables.gap + variables.primal_price)
         return replace(
             plain,
-            infeasibility=max(plain.infeasibility, self._violation(point) * plain.feasible_at / plain.tol),
+            infeasibility=max(plain.infeasibility, self._violation(point) * plain.feasible_at / self._feasible_tol),
             objective=min(plain.objective, max(self.state.largest_energy, plain.energy)),
             zero=_SLOWER * plain.zero,
             # Near a bound that barely holds, x converges like the root of the gap.

@@ -67,4 +67,6 @@ class StepLengthRadius:
             return min(best_fraction(step.slope, result.actual), 1 / 2) * length
         if result.ratio < GOOD:
             return max(SHRINK * radius, step.length)
+        if step.is_cut:  # or the next step would head for the same flat mode, and be cut again
+            return 2 * step.length
         return max(radius, (2 if cautious else GROWTH) * step.length)

@@ -24,6 +24,7 @@ class Proposal:
         products: Model Hessian products spent on it.
         sigma_needed: The σ that the curvature across the constraints asks for; 0 if not measured.
         harmless_excess: By how much ‖c‖ may miss its target without spoiling the decrease.
+        is_cut: Whether the problem has allowed only this part of a longer step.
     """
 
     decrease: float
@@ -32,6 +33,7 @@ class Proposal:
     products: int
     sigma_needed: float = 0.0
     harmless_excess: float = 0.0
+    is_cut: bool = False
 
 
 @dataclass(frozen=True)

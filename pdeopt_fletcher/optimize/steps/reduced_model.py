@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt_fletcher.core.model import CONTROLS, VARIABLES, Structure
-from pdeopt_fletcher.core.parallel import maxima, sums
+from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
 from pdeopt_fletcher.core.workspace import Workspace, dots
 from pdeopt_fletcher.linalg.curvature import STAND_IN, Curvature
 from pdeopt_fletcher.linalg.regularizer import Regularizer
@@ -21,7 +21,7 @@ from pdeopt_fletcher.subproblem.steihaug import Enough, Exit, Steihaug
 from pdeopt_fletcher.subproblem.tron import ModelStep, Subproblem
 
 _FLATTEST = 1e-8  # the least eigenvalue of R⁻¹ZᵀHZ that is looked for, where R is no lower bound
-DAMPING = _FLATTEST**1.5  # far below that, and above round-off
+_DAMPING = _FLATTEST**1.5  # far below that, and above round-off
 _DIRECTIONS = 60, 300  # that CG keeps, at least and at most; orthogonalising to more costs as much as a product
 _STORED_VALUES = 2e6  # which decide between the two, to keep the store at 32 MB where the least number allows
 _OPEN_STIFFNESS = 1e4  # the guess of the largest eigenvalue in an open loop, before CG has met one
@@ -34,12 +34,14 @@ class ModelState:
 
     Attributes:
         stand_in: The factor on the stand-in for R.
+        scale: That on the problem's metric, which is what a step of length 1 in it changes f by.
         stiffness: The largest eigenvalue of R⁻¹ZᵀHZ that CG has met.
         last_residual: The residual that the last step aimed at and reached.
         energy_to_norm: The length in R of a step with unit energy.
     """
 
     stand_in: float | None = None
+    scale: float = 0.0
     stiffness: float | None = None
     last_residual: float | None = None
     energy_to_norm: float = 1.0
@@ -72,6 +74,12 @@ class ReducedModel:
         self.most: int | None = None
         self.rate, self._contrast = 0.0, 1.0
         self._followed: Curvature | None = None
+        self.has_metric_alone = structure.metric is not None and not anywhere(workspace.comm, not structure.metric.all())
+
+    @property
+    def scale(self) -> float:
+        """The factor on the problem's metric in R, once a point has been measured; 0 if there is none."""
+        return self.state.scale
 
     def gradient(self, point: PenaltyPoint) -> PETSc.Vec:
         """Return the vector that holds Zᵀ∇φ of a measured point."""
@@ -109,6 +117,9 @@ class ReducedModel:
         if damping is None and (self._followed is loop.curvature or (self._followed and fixed and loop.added is None)):
             return
         added = (0.0 if loop.added is None else loop.added[self._split :]) + (0.0 if damping is None else damping)
+        if (metric := self._structure.metric) is not None:
+            self.state.scale = self.state.scale or self._metric_scale(point, metric)
+            added = added + self.state.scale * metric
         self._regularizer.update(block, partial(self._stand_in, point), added)
         self.region.refresh()
         if loop.added is not None and loop.shared.iterative:
@@ -136,23 +147,38 @@ class ReducedModel:
         """Return the induced curvature, with its size taken once from a product on some dofs."""
         induced = point.loop.curvature.induced
         if not self.state.stand_in:
-            comm, gradient = self._workspace.comm, dofs * self.gradient(point).array_r
             x = dofs * point.x.array_r[self._split :]
-            slope, size = sums(comm, gradient @ (gradient / induced), x @ (induced * x))
-            point.require_hessian()
-            with self._workspace.borrow(CONTROLS, CONTROLS) as (direction, product):
-                direction.array[:] = probe = gradient / induced if slope else dofs / np.sqrt(induced)
-                self.null_space.hessian(point, direction, product)
-                image = dofs * product.array_r
-            curved, square = sums(comm, image @ (image / induced), probe @ (induced * probe))
+            (size,), (slope, curvature) = sums(self._workspace.comm, x @ (induced * x)), self._probe(point, dofs / induced)
             # A linear objective has no curvature: take that of a step as long as x.
-            self.state.stand_in = math.sqrt(curved / square) or math.sqrt(slope / (size or 1.0)) or 1.0
+            self.state.stand_in = curvature or slope / math.sqrt(size or 1.0) or 1.0
         return STAND_IN * self.state.stand_in * induced
+
+    def _metric_scale(self, point: PenaltyPoint, metric: np.ndarray) -> float:
+        # Near a solution the gradient is rough, and one product would not find the smooth modes.
+        inverse = np.divide(1, metric, out=np.zeros(metric.size), where=metric > 0)
+        return max(self._probe(point, inverse, products=2)) or abs(point.objective) or 1.0
+
+    def _probe(self, point: PenaltyPoint, inverse: np.ndarray, products: int = 1) -> tuple[float, float]:
+        """Return the norms of the gradient and, by power iteration from it, of ZᵀHZ, in a diagonal metric."""
+
+        def norm(dual: np.ndarray) -> float:
+            return math.sqrt(sums(self._workspace.comm, dual @ (inverse * dual))[0])
+
+        slope = norm(dual := self.gradient(point).array_r)
+        if not slope:
+            dual = np.divide(1, np.sqrt(inverse), out=np.zeros(inverse.size), where=inverse > 0)
+        point.require_hessian()
+        with self._workspace.borrow(CONTROLS, CONTROLS) as (direction, product):
+            for _ in range(products):
+                direction.array[:] = inverse * dual / (norm(dual) or 1.0)
+                self.null_space.hessian(point, direction, product)
+                dual = product.array_r
+            return slope, norm(dual)
 
     @property
     def is_bounded_below(self) -> bool:
         """Whether ZᵀHZ ⪰ R in an open loop, for a convex problem."""
-        return self._pde.separable and self.region.regularizer.genuine
+        return self._structure.metric is None and self._pde.separable and self.region.regularizer.genuine
 
     def flattest(self, point: PenaltyPoint) -> float:
         """Return a θ with ZᵀHZ ⪰ θR, for a convex problem."""
@@ -160,6 +186,10 @@ class ReducedModel:
             return _FLATTEST
         # ζ = z + F u is at most 1 + strength times z.
         return max((1 + point.loop.strength(point.loop.shared.mode)) ** -2, _FLATTEST) if point.loop.closed else 1.0
+
+    def damping(self, flattest: float) -> float:
+        """Return the shift for a proof of success, in a model that may be singular: round-off would look like a gain."""
+        return flattest if self.has_metric_alone else 0.0 if self.is_bounded_below else _DAMPING
 
     def set_tolerance(self, point: PenaltyPoint, reduction: float) -> None:
         """Suit iterative solves to a reduction of the gradient."""
@@ -200,15 +230,14 @@ class ReducedModel:
         radius: float,
         reduction: float,
         *,
-        damped: bool = False,
+        shift: float = 0.0,
         enough: Enough | None = None,
     ) -> ModelStep:
         """Solve the subproblem until its gradient has shrunk by `reduction`, or is small `enough`.
 
-        `damped` adds a little of R to a model that may be singular, where round-off would look like a gain.
+        `shift` adds so much of R to the model.
         """
         self.follow(point)
-        shift = DAMPING if damped and not self.is_bounded_below else 0.0
 
         def solve(*, gauss_newton: bool) -> ModelStep:
             def product(p: PETSc.Vec, image: PETSc.Vec) -> None:

@@ -10,7 +10,7 @@ from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, VARIABLES, Structu
 from pdeopt_fletcher.core.parallel import sums
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.optimize.steps.proposal import FORCING, MARGIN, Proposal
-from pdeopt_fletcher.optimize.steps.reduced_model import DAMPING, ReducedModel
+from pdeopt_fletcher.optimize.steps.reduced_model import ReducedModel
 from pdeopt_fletcher.optimize.steps.search import shortened
 from pdeopt_fletcher.optimize.stopping.measures import Measures
 from pdeopt_fletcher.optimize.stopping.state import GainMeasures
@@ -18,7 +18,8 @@ from pdeopt_fletcher.penalty.point import ROUND_OFF, PenaltyPoint
 from pdeopt_fletcher.subproblem.steihaug import Exit
 from pdeopt_fletcher.subproblem.tron import ModelStep
 
-_NEAR = 1e3  # times tol: from here on, the next step's model is solved at once, as it may prove the point a solution
+import os
+_FIRST = float(os.environ.get("FIRST", 0.5))  # radius, in a metric that the problem gives
 _ORDER = 0.75  # of the forcing term in the error: superlinear (Dembo, Eisenstat and Steihaug), and short of oversolving
 _TIGHTEST = 1e-9  # asked of CG in a step, as its recurrences drift
 _HARMLESS = 0.01  # of the decrease, which an uncorrected c may take back
@@ -38,7 +39,7 @@ def _forcing(measures: GainMeasures, last_residual: float | None, *, exact_model
 
 def _feasibility_forcing(measures: GainMeasures) -> float:
     """Return by what factor a whole step should reduce c. An inexact v alone would do so only linearly."""
-    return max(measures.infeasibility, MARGIN * measures.tol / measures.infeasibility)
+    return max(measures.infeasibility, MARGIN * min(measures.tol, measures.feasible_at) / measures.infeasibility)
 
 
 def _enough(measures: GainMeasures, objective: float, decrease: float) -> float:
@@ -67,6 +68,8 @@ class SplitStep:
     def first_radius(self, point: PenaltyPoint) -> float:
         # Where ZᵀHZ ⪰ R, Newton's step is no longer than this. A gain that matches allows twice as much.
         self._model.follow(point)
+        if self._model.has_metric_alone:
+            return _FIRST * math.sqrt(self._model.scale)
         newton = self._model.region.dual_norm(self._model.gradient(point).array_r)
         if self._structure.quadratic:  # the model is exact, so only the bound that always holds is of use
             newton /= self._model.flattest(point)
@@ -75,16 +78,16 @@ class SplitStep:
     def sharpen(self, point: PenaltyPoint, measures: Measures, *, stalling: bool) -> Measures:
         """Solve the model to the end, where the gradient alone cannot prove success. The next step reuses that."""
         assert isinstance(measures, GainMeasures)
-        if measures.converged or not measures.feasible or not (stalling or measures.position <= _NEAR * measures.tol):
+        if measures.converged or not measures.feasible or not (stalling or measures.is_near):
             return measures
         point.require_hessian()
         reduction = float(MARGIN * np.clip(measures.goal / (measures.residual or 1.0), ROUND_OFF / 2, 1))
         radius = 2 * measures.residual / measures.flattest
-        self._solved = None
-        step = self._model.minimize(point, self._model.gradient(point), radius, reduction, damped=True)
+        self._solved, shift = None, self._model.damping(measures.flattest)
+        step = self._model.minimize(point, self._model.gradient(point), radius, reduction, shift=shift)
         if step.ending not in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE):
             measures = measures.sharpened(step.decrease, self._model.subproblem.remaining())
-        if step.curvature > 2 * DAMPING * step.length**2:  # or the damping alone has ended it
+        if step.curvature > 2 * shift * step.length**2:  # or the damping alone has ended it
             self._solved = measures, step
         return measures
 
@@ -109,7 +112,7 @@ class SplitStep:
         if tangent.curvature > tangent.length**2 > 0:
             self.state.energy_to_norm = tangent.length / math.sqrt(tangent.curvature)
         searches = self._searches and point.on_constraints
-        if self._state_follows and not (searches or iterative or point.loop.closed):
+        if self._state_follows and not (searches or iterative or point.loop.closed or self._structure.longest):
             out.array[: self._split], out.array[self._split :] = 0, subproblem.step.array_r
             harmless = 0.0
         else:
@@ -119,6 +122,9 @@ class SplitStep:
                 harmless = min(harmless, _feasibility_forcing(measures) * point.c_norm)
         with self._borrow(VARIABLES) as (work,):
             fraction = shortened(point, out, tangent, work) if searches else 1.0
+        if self._structure.longest:
+            fraction = min(fraction, self._structure.longest(point.x.array_r, out.array_r))
+            if os.environ.get("V"): print("     frac", fraction, tangent.ending.name, tangent.length/self._model.scale**.5, tangent.decrease)
         if fraction < 1:
             tangent, harmless = tangent.scaled(fraction), fraction * harmless
             subproblem.step.scale(fraction)
@@ -136,6 +142,7 @@ class SplitStep:
             max(tangent.length, normal.length),
             tangent.products,
             harmless_excess=harmless,
+            is_cut=fraction < 1 and not searches,
         )
 
     def _harmless_excess(self, point: PenaltyPoint, lifted: PETSc.Vec, decrease: float) -> float:

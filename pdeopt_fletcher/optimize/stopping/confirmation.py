@@ -16,7 +16,7 @@ from pdeopt_fletcher.core.parallel import maxima, sums
 from pdeopt_fletcher.core.workspace import Workspace, noise
 from pdeopt_fletcher.linalg.metric import NullSpaceProjector
 from pdeopt_fletcher.optimize.iterate import Iterate
-from pdeopt_fletcher.optimize.stopping.state import VANISHING, StateScales
+from pdeopt_fletcher.optimize.stopping.state import REACH, VANISHING, StateScales
 from pdeopt_fletcher.penalty.point import PenaltyPoint
 
 _SLACK = 10.0  # times what the solver's own test allows, which measures in other norms
@@ -121,6 +121,8 @@ class Confirmation:
         largest = maxima(self._comm, *(np.abs(x[places]).max(initial=0) for places in components))
         for places, size in zip(components, largest, strict=True):
             sizes[places] = size
+        if (metric := self._structure.metric) is not None:
+            sizes[self._structure.constraints :][metric > 0] = REACH
         return sizes
 
     def _terms(self, x: np.ndarray, sizes: np.ndarray) -> _Terms:

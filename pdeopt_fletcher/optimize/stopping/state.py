@@ -15,7 +15,10 @@ from pdeopt_fletcher.penalty.point import PenaltyPoint
 VANISHING = 1e-6  # a solution at zero has no size of its own; it counts as this fraction of the largest iterate
 _ZERO = 1e-26  # of the energy: an objective that an error of 1e-13 in x would explain
 _POSITION = 0.1  # the weight of the error in x, which is overestimated, beside that in f
+import os
+REACH = float(os.environ.get("REACH", 0.1))  # in a metric of the controls
 _KEEPS_FALLING = 0.1  # Newton's method gains a digit a step, unless round-off is all that is left
+_NEAR = 1e3  # times tol
 _ACCEPTABLE = 100  # times a tolerance, as Ipopt's acceptable level
 
 
@@ -55,9 +58,19 @@ class GainMeasures(Measures):
         return math.sqrt(_ratio(self.residual**2, self.energy + self.residual**2))
 
     @property
+    def is_near(self) -> bool:
+        """Whether the next step's model should be solved at once, as it may prove the point a solution."""
+        return self.position <= _NEAR * self.tol if self.position_weight else self.residual**2 <= 2 * self.allowance
+
+    @property
     def allowance(self) -> float:
         """The error that f may have."""
         return max(self.tol * self.objective, self.zero)
+
+    @property
+    def acceptable_gain(self) -> float:
+        """The error in f that may be left where nothing can remove it."""
+        return _ACCEPTABLE * self.tol * self.objective
 
     @property
     def goal(self) -> float:
@@ -96,6 +109,16 @@ class GainMeasures(Measures):
         )
 
 
+def _within_reach(measures: GainMeasures, model: ReducedModel, guard: float) -> GainMeasures:
+    """Return measures for controls with a metric: of what a step of some length in it could gain.
+
+    They have flat modes, such as the rotation of a disc, so their position counts for nothing.
+    """
+    scale = model.scale
+    own = replace(measures, objective=min(measures.objective, scale), energy=scale, zero=max(measures.tol * VANISHING * scale, float(os.environ.get("GZ",0.3))*guard), position_weight=0.0)
+    return replace(own, flattest=own.allowance / (REACH**2 * scale)) if model.has_metric_alone else own
+
+
 @dataclass
 class StateScales:
     """The largest state and energy so far, which only a solution at zero is measured against."""
@@ -107,9 +130,9 @@ class StateScales:
 class StateCheck:
     """Measures that depend neither on the mesh, nor on the start, nor on units. Collective."""
 
-    def __init__(self, model: ReducedModel, tol: float) -> None:
+    def __init__(self, model: ReducedModel, tol: float, feasible_at: float) -> None:
         self.state = StateScales()
-        self._model, self._tol = model, tol
+        self._model, self._tol, self._feasible_tol = model, tol, feasible_at
         self._noise = math.inf
 
     def measure(self, point: PenaltyPoint) -> GainMeasures:
@@ -130,7 +153,7 @@ class StateCheck:
         scales.largest_state = max(scales.largest_state, point.state_size)
         at_round_off = point.at_round_off()
         infeasibility = self._infeasibility(point, at_round_off)
-        return GainMeasures(
+        measures = GainMeasures(
             infeasibility,
             math.inf,
             self._feasible_at(infeasibility, at_round_off),
@@ -143,7 +166,9 @@ class StateCheck:
             offset=abs(point.objective - point.intercept) + abs(point.v_curvature) / 2 + gap,
             residual=residual,
             flattest=self._model.flattest(point),
-        ).after(0.0, residual)
+        )
+        guard = chart.guard(x) if (chart := point.penalty.problem.chart) else 0.0
+        return (_within_reach(measures, self._model, guard) if self._model.scale else measures).after(0.0, residual)
 
     def _infeasibility(self, point: PenaltyPoint, at_round_off: bool) -> float:
         """Return the Newton correction over x: of the state and, in a closed loop, of the controls."""
@@ -156,8 +181,8 @@ class StateCheck:
     def _feasible_at(self, infeasibility: float, at_round_off: bool) -> float:
         """Allow for an ill-conditioned K, which turns round-off in c into a correction that never shrinks."""
         previous, self._noise = self._noise, math.inf
-        if self._tol < infeasibility <= NEARLY_FEASIBLE and at_round_off:
+        if self._feasible_tol < infeasibility <= NEARLY_FEASIBLE and at_round_off:
             self._noise = infeasibility
             if infeasibility >= _KEEPS_FALLING * previous:
                 return infeasibility
-        return self._tol
+        return self._feasible_tol

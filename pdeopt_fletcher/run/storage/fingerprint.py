@@ -39,7 +39,10 @@ class Fingerprint:
         with self._borrow(VARIABLES, CONSTRAINTS) as (point, c):
             point.array[:] = self._beside(x)
             problem.constraints_at(point, c)
-            numbers = [problem.objective_at(point), c.norm(), rows, *sums(self._comm, *bounds)]
+            objective = problem.objective_at(point)
+            if problem.chart:
+                objective, c.array[problem.chart.rows] = objective - problem.chart.guard(point.array_r), 0
+            numbers = [objective, c.norm(), rows, *sums(self._comm, *bounds)]
             if limits := structure.limits:
                 numbers += np.concatenate([limits.lower, limits.upper, problem.limits_at(point)]).tolist()
         return numbers

@@ -1,0 +1,96 @@
+"""A shape as a run sees it: when its centre must follow the iterate, and whether the mesh is what stops it."""
+
+import math
+
+import numpy as np
+
+from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
+from pdeopt_fletcher.fem.assembly.dofs import blank_like
+from pdeopt_fletcher.fem.discrete.discretization import Discretization
+from pdeopt_fletcher.fem.discrete.structure import field_places
+from pdeopt_fletcher.fem.shapes.boundary import Boundary
+from pdeopt_fletcher.fem.shapes.cells import MOST_DISTORTION, MOST_SCALING, MovingCells
+from pdeopt_fletcher.fem.shapes.extension import Extension
+
+import os
+_SPENT = float(os.environ.get("SPENT", 0.6))  # strain from the centre, beyond which the normals and the stiffness are out of date
+_GUARD = float(os.environ.get("GUARD", 1.0))
+_TYPICAL = 0.1  # strain of a change of shape
+_ALIKE = 100  # sizes of the state that may share their weights
+
+
+class ShapeChart:
+    """The unknowns of a shape about one centre. Its methods are collective, and take the local x.
+
+    Attributes:
+        rows: The places of the extension's states in x, and of its equations in c.
+    """
+
+    def __init__(self, problem: Discretization, extension: Extension, cells: MovingCells, boundary: Boundary) -> None:
+        self._problem, self._extension, self._cells, self._boundary = problem, extension, cells, boundary
+        places, count = field_places(problem), len(problem.statement.states)
+        self._comm, self._first = problem.comm, count - len(extension.states)
+        self._own, self._control = places[self._first : count], places[-1]
+        self.rows, self._work = np.concatenate(self._own), blank_like(extension.control)
+        self._metric, self._masses, self._size = np.empty(0), np.empty(0), 1.0
+
+    def weigh(self, weights: np.ndarray, start: np.ndarray, metric: np.ndarray) -> np.ndarray:
+        """Let a typical change of shape weigh as much as the user's states do. Return the metric on all controls."""
+        self._metric, self._masses = metric, weights[: self._problem.layout.split].copy()
+        self._masses[self.rows], self._centre = 0, self.displacement(start)
+        self._size = self._state_size(start) or 1.0
+        for places, unit in zip(self._own, (self._boundary.extent / self._extension.unit, 1.0), strict=False):
+            weights[places] *= (self._size / (_TYPICAL * unit)) ** 2
+        whole = np.zeros(start.size)
+        whole[self._control] = metric
+        return whole[self._masses.size :]
+
+    def _state_size(self, x: np.ndarray) -> float:
+        square, volume = sums(self._comm, self._masses @ x[: self._masses.size] ** 2, self._masses.sum())
+        return math.sqrt(square / volume) if volume else 0.0
+
+    def displacement(self, x: np.ndarray) -> np.ndarray:
+        """Return that of each local node."""
+        self._work.x.array[:] = 0
+        self._work.x.array[self._problem.layout.kept[self._first]] = x[self._own[0]]
+        self._work.x.scatter_forward()
+        return self._extension.displacement(self._work.x.array)
+
+    def longest(self, x: np.ndarray, step: np.ndarray) -> float:
+        """Return the fraction of a step that the cells allow."""
+        return self._cells.longest(self.displacement(x), self.displacement(step))
+
+    def guard(self, x: np.ndarray) -> float:
+        if not self._extension.guard_weight.value:
+            return 0.0
+        problem = self._problem
+        value = problem.forms.value(problem.statement.running).fastest
+        return sums(self._comm, problem.stage.values(value, problem.stage.every, problem.stage.loader(x)).sum())[0]
+
+    def is_spent(self, x: np.ndarray, scale: float) -> bool:
+        weight = self._extension.guard_weight
+        if not weight.value and anywhere(self._comm, (np.maximum(*self._cells.strain(self.displacement(x))) > 1).any()):
+            weight.value = _GUARD * scale / self._boundary.extent**self._cells.dim
+            return True
+        (square,), size = sums(self._comm, self._metric @ x[self._control] ** 2), self._state_size(x) or self._size
+        if os.environ.get("V"): print("     strain", square**.5, "scale", scale, "rho", self._cells.strain(self.displacement(x))[0].max()*MOST_DISTORTION)
+        return self._boundary.turn(self._centre, self.displacement(x)) > _SPENT or not 1 / _ALIKE < size / self._size < _ALIKE
+
+    def obstruction(self, x: np.ndarray, negligible: float) -> str:
+        cells, displacement = self._cells, self.displacement(x)
+        distortions, scalings = cells.strain(displacement)
+        distortions[self._boundary.flattened_corners(displacement)] = 0
+        strains = np.maximum(distortions, scalings)[: cells.owned]
+        (price,) = sums(self._comm, self._extension.guard_weight.value * cells.guard_forces(strains).sum())
+        if os.environ.get("D"): print("price", price, negligible)
+        if price <= negligible:
+            return ""
+        worst = maxima(self._comm, strains.max(initial=0))[0]
+        found = [
+            ((cells.first[k] + displacement[cells.nodes[k]]).mean(axis=0), distortions[k] == worst)
+            for k in np.flatnonzero(strains == worst)[:1]
+        ]
+        place, distorted = next(each for own in self._comm.allgather(found) for each in own)
+        what = f"lost its quality by a factor of {worst * MOST_DISTORTION:.2g}"
+        what = what if distorted else f"changed its size by a factor of {worst * MOST_SCALING:.2g}"
+        return f"The cell at ({', '.join(f'{each:.3g}' for each in place)}) has {what}."
