@@ -70,7 +70,10 @@ def box_mesh(
     sides = [int(n) for n in given]  # A NumPy integer would overflow when cubed.
     require_mesh_fits(choices[name] * math.prod(sides), comm, dim=dim)
 
-    partitioner = block_partitioner(sides, SHAPES[name].nodes[0]) if comm.size > 1 else None
+    # DOLFINx numbers the vertices along x first, but those of quadrilaterals along y.
+    order = [1, 0] if name == "quadrilateral" else list(range(dim))
+    grid = [sides[axis] for axis in order]
+    partitioner = block_partitioner(grid, SHAPES[name].nodes[0]) if comm.size > 1 else None
     if dim == 1:
         return dolfinx.mesh.create_interval(comm, sides[0], corners[:, 0].tolist(), partitioner=partitioner)
     create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box

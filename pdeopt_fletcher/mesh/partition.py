@@ -27,7 +27,7 @@ def block_partitioner(sides: Sequence[int], vertices_a_cell: int) -> Callable[..
     """Cut one of DOLFINx's boxes into a grid of blocks, with no graph and no communication.
 
     Args:
-        sides: The number of grid cubes along each axis.
+        sides: The number of grid cubes along each axis, starting with the one along which vertices are numbered first.
         vertices_a_cell: The number of vertices of a cell.
     """
 
@@ -41,7 +41,6 @@ def block_partitioner(sides: Sequence[int], vertices_a_cell: int) -> Callable[..
         for axis, blocks in zip(axes, MPI.Compute_dims(size, dim), strict=True):
             if blocks == 1:
                 continue
-            # Vertices are numbered along x first, then y, then z.
             side = sides[axis]
             planes = vertices // math.prod(each + 1 for each in sides[:axis]) % (side + 1)
             layer = planes.min(axis=1)

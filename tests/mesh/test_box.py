@@ -23,6 +23,7 @@ def midpoints(mesh):
         (1, 2, None, "2 triangles", 4),
         (5, 2, None, "50 triangles", 20),
         (4, 2, "quadrilateral", "16 quadrilaterals", 16),
+        ([8, 7], 2, "quadrilateral", "56 quadrilaterals", 30),
         (3, 3, None, "162 tetrahedra", 108),
         (3, 3, "hexahedron", "27 hexahedra", 54),
     ],
