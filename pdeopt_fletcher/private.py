@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem
 from dolfinx.graph import adjacencylist
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 type Element = basix.ufl._ElementBase
@@ -63,6 +64,22 @@ def add_to_matrix(matrix: PETSc.Mat, form: fem.Form) -> None:
 def destinations(links: np.ndarray, offsets: np.ndarray) -> object:
     """Return an adjacency list as a cell partitioner must."""
     return adjacencylist(links.astype(np.int32), offsets.astype(np.int32))._cpp_object
+
+
+def with_topology(mesh: Mesh, vertices: np.ndarray, names: np.ndarray) -> Mesh:
+    """Return a mesh with the same geometry and the same cells on each rank, which are linked anew. Collective.
+
+    Args:
+        mesh: The mesh.
+        vertices: For each local cell, ghosts included, a global number for each of its corners.
+        names: The `original_cell_index` of each.
+    """
+    comm, cells = mesh.comm, mesh.topology.index_map(mesh.topology.dim)
+    maybe_shared = np.unique(vertices[: cells.size_local]).tolist() if comm.size > 1 else []
+    lists = ([np.ravel(each).tolist()] for each in (vertices, names, cells.owners))
+    topology = cpp.mesh.create_topology(comm, [mesh.topology.cell_type], *lists, maybe_shared, 1)
+    linked = type(mesh._cpp_object)(comm, topology, mesh.geometry._cpp_object)
+    return Mesh(linked, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
 
 
 def with_operands(node: ufl.core.expr.Expr, *operands: ufl.core.expr.Expr) -> ufl.core.expr.Expr:

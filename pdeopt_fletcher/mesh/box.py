@@ -12,6 +12,7 @@ from mpi4py import MPI
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.mesh.limits import require_mesh_fits
 from pdeopt_fletcher.mesh.partition import block_partitioner
+from pdeopt_fletcher.mesh.periodic import LEAST_ACROSS, Periodic, glue, input_vertices, periodic_axes
 from pdeopt_fletcher.mesh.shapes import SHAPES
 
 # By dimension, the cell types (the default first) and how many cells fill one cube of the grid.
@@ -35,12 +36,21 @@ def _corners(lower: Sequence[float], upper: Sequence[float]) -> np.ndarray:
     return corners
 
 
+def _wrapped(vertices: np.ndarray, sides: Sequence[int], axes: Sequence[int]) -> np.ndarray:
+    """Replace the vertices on the upper faces of some axes by those opposite. Their numbers run along axis 0 first."""
+    for axis in axes:
+        side, stride = sides[axis], math.prod(each + 1 for each in sides[:axis])
+        vertices = vertices - side * stride * (vertices // stride % (side + 1) == side)
+    return vertices
+
+
 def box_mesh(
     cells: int | Sequence[int],
     lower: Sequence[float],
     upper: Sequence[float],
     *,
     cell_type: str | None = None,
+    periodic: Periodic = False,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> dolfinx.mesh.Mesh:
     """Mesh an interval, a rectangle or a box. Collective.
@@ -52,6 +62,7 @@ def box_mesh(
         lower: The corner with the smallest coordinates. Its length is the dimension.
         upper: The opposite corner.
         cell_type: "quadrilateral" or "hexahedron". The default is simplices.
+        periodic: Whether opposite faces are glued, which makes every space periodic; or one flag for each axis.
         comm: The ranks that share the mesh.
 
     Raises:
@@ -68,13 +79,21 @@ def box_mesh(
     if len(given) != dim or any(isinstance(n, bool) or not isinstance(n, Integral) or n < 1 for n in given):
         raise InputError(f"the number of cells a side must be an integer of at least 1, not {cells!r}" + several)
     sides = [int(n) for n in given]  # A NumPy integer would overflow when cubed.
+    axes = periodic_axes(periodic, dim)
+    for axis in axes:
+        if sides[axis] < LEAST_ACROSS:
+            raise InputError(
+                f"a box that is periodic in {'xyz'[axis]} needs at least {LEAST_ACROSS} cells across, not {sides[axis]}"
+            )
     require_mesh_fits(choices[name] * math.prod(sides), comm, dim=dim)
 
     # DOLFINx numbers the vertices along x first, but those of quadrilaterals along y.
     order = [1, 0] if name == "quadrilateral" else list(range(dim))
-    grid = [sides[axis] for axis in order]
-    partitioner = block_partitioner(grid, SHAPES[name].nodes[0]) if comm.size > 1 else None
+    grid, rings = [sides[axis] for axis in order], [order.index(axis) for axis in axes]
+    partitioner = block_partitioner(grid, SHAPES[name].nodes[0], rings) if comm.size > 1 else None
     if dim == 1:
-        return dolfinx.mesh.create_interval(comm, sides[0], corners[:, 0].tolist(), partitioner=partitioner)
-    create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
-    return create(comm, corners.tolist(), sides, dolfinx.mesh.CellType[name], partitioner=partitioner)
+        mesh = dolfinx.mesh.create_interval(comm, sides[0], corners[:, 0].tolist(), partitioner=partitioner)
+    else:
+        create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
+        mesh = create(comm, corners.tolist(), sides, dolfinx.mesh.CellType[name], partitioner=partitioner)
+    return glue(mesh, _wrapped(input_vertices(mesh), grid, rings)) if axes else mesh

@@ -23,12 +23,13 @@ def _destinations(owners: np.ndarray, cells: np.ndarray, ranks: np.ndarray, size
     return destinations(links, offsets)
 
 
-def block_partitioner(sides: Sequence[int], vertices_a_cell: int) -> Callable[..., Any]:
+def block_partitioner(sides: Sequence[int], vertices_a_cell: int, periodic: Sequence[int] = ()) -> Callable[..., Any]:
     """Cut one of DOLFINx's boxes into a grid of blocks, with no graph and no communication.
 
     Args:
         sides: The number of grid cubes along each axis, starting with the one along which vertices are numbered first.
         vertices_a_cell: The number of vertices of a cell.
+        periodic: The axes along which the first and the last cubes are neighbours.
     """
 
     def partition(_comm: MPI.Intracomm, size: int, _types: list[Any], topology: list[np.ndarray]) -> Any:
@@ -47,7 +48,8 @@ def block_partitioner(sides: Sequence[int], vertices_a_cell: int) -> Callable[..
             block = layer * blocks // side
             owners += stride * block
             for plane, neighbour in ((layer, layer - 1), (layer + 1, layer + 1)):
-                shift = neighbour.clip(0, side - 1) * blocks // side - block
+                beyond = neighbour % side if axis in periodic else neighbour.clip(0, side - 1)
+                shift = beyond * blocks // side - block
                 near = np.flatnonzero(shift)
                 # With `dim` vertices in the plane between two blocks, a cell has a facet there.
                 near = near[(planes[near] == plane[near, None]).sum(axis=1) >= dim]
@@ -70,3 +72,8 @@ def graph_partitioner(cell_count: int, ranks: int) -> Callable[..., Any]:
     if cell_count < _FEW_CELLS * ranks:
         return create_cell_partitioner(in_order, GhostMode.shared_facet, 2)
     return create_cell_partitioner(GhostMode.shared_facet, 2)
+
+
+def as_if_glued(partitioner: Callable[..., Any], vertices: np.ndarray) -> Callable[..., Any]:
+    """Make a partitioner see other vertices of this rank's cells, so that it finds the neighbours across seams."""
+    return lambda comm, size, types, _topology: partitioner(comm, size, types, [vertices.ravel()])

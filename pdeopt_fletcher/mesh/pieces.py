@@ -7,10 +7,7 @@ import numpy as np
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.mesh.cells import near
-from pdeopt_fletcher.mesh.source import SAME_POINT, Source, in_space, require_finite
-
-# Of the shortest edge: in a graded mesh, distinct points may be closer than round-off at the mesh's size.
-_APART = 1e-3
+from pdeopt_fletcher.mesh.source import Source, in_space, require_finite, same_point_tolerance
 
 
 def _shortest_edge(piece: Source) -> float:
@@ -58,8 +55,7 @@ def join(pieces: Mapping[str, Source]) -> Source:
     own = [in_space(piece.points[rows]) for piece, (rows, _) in zip(filled.values(), used, strict=True)]
     points = np.concatenate(own)
     require_finite(points)
-    size = max(np.abs(points).max(), np.ptp(points, axis=0).max())
-    tolerance = min(SAME_POINT * size, _APART * min(map(_shortest_edge, filled.values())))
+    tolerance = same_point_tolerance(points, min(map(_shortest_edge, filled.values())))
     blocks, count = [], 0
     for (name, piece), (rows, vertices), x in zip(filled.items(), used, own, strict=True):
         # The other nodes follow from the vertices, once the cells are checked.

@@ -17,7 +17,8 @@ from pdeopt_fletcher.core.resources import bundled
 from pdeopt_fletcher.mesh.formats import parse_file
 from pdeopt_fletcher.mesh.labels import UNTAGGED
 from pdeopt_fletcher.mesh.limits import require_mesh_fits
-from pdeopt_fletcher.mesh.partition import graph_partitioner
+from pdeopt_fletcher.mesh.partition import as_if_glued, graph_partitioner
+from pdeopt_fletcher.mesh.periodic import Periodic, glue
 from pdeopt_fletcher.mesh.tag_files import with_tags
 from pdeopt_fletcher.mesh.tagged import TaggedMesh
 from pdeopt_fletcher.mesh.whole import Outline, WholeMesh, check_source
@@ -40,14 +41,23 @@ def _distribute(whole: WholeMesh | None, outline: Outline, comm: MPI.Intracomm) 
         shape=(outline.gdim,),
     )
     partitioner = graph_partitioner(outline.cell_count, comm.size) if comm.size > 1 else None
-    return create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+    if not outline.periodic:
+        return create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+    glued = cells if whole is None or whole.glued is None else whole.glued
+    mesh = create_mesh(comm, cells, ufl.Mesh(element), points, partitioner and as_if_glued(partitioner, glued))
+    return glue(mesh, _local_rows(glued, mesh, comm))
+
+
+def _local_rows(table: np.ndarray | None, mesh: Mesh, comm: MPI.Intracomm) -> np.ndarray:
+    """Fetch the rows of this rank's cells, ghosts included, from a table on rank 0. Collective."""
+    wanted = comm.gather(np.array(mesh.topology.original_cell_index))
+    return comm.scatter([table[cells] for cells in wanted] if table is not None and wanted else None)
 
 
 def _local_labels(whole: WholeMesh | None, mesh: Mesh, comm: MPI.Intracomm) -> tuple[np.ndarray, np.ndarray]:
     """Fetch the labels of this rank's cells and facets, ghosts included, from rank 0. Collective."""
     topology, dim = mesh.topology, mesh.topology.dim
-    wanted = comm.gather(np.array(topology.original_cell_index))
-    rows = comm.scatter([whole.labels[cells] for cells in wanted] if whole and wanted else None)
+    rows = _local_rows(whole.labels if whole else None, mesh, comm)
     topology.create_connectivity(dim, dim - 1)
     topology.create_connectivity(dim - 1, dim)
     topology.create_connectivity(dim, dim)  # locate_dofs_topological needs it for cells.
@@ -58,14 +68,14 @@ def _local_labels(whole: WholeMesh | None, mesh: Mesh, comm: MPI.Intracomm) -> t
     return rows[:, 0], facet_labels
 
 
-def _read_whole(path: FilePath, tags: FilePath | Sequence[FilePath] | None) -> WholeMesh:
+def _read_whole(path: FilePath, tags: FilePath | Sequence[FilePath] | None, periodic: Periodic) -> WholeMesh:
     with _blaming(f"cannot read the mesh {path}"):
         source = parse_file(Path(path).expanduser())
     for name in [tags] if isinstance(tags, str | os.PathLike) else tags or []:
         with _blaming(f"cannot read the tags {name}"):
             source = with_tags(source, parse_file(Path(name).expanduser(), source.points), str(name))
     with _blaming(f"cannot read the mesh {path}"):
-        return check_source(source)
+        return check_source(source, periodic)
 
 
 @contextmanager
@@ -76,7 +86,11 @@ def _blaming(context: str) -> Iterator[None]:
 
 
 def read_mesh(
-    path: FilePath, *, tags: FilePath | Sequence[FilePath] | None = None, comm: MPI.Intracomm = MPI.COMM_WORLD
+    path: FilePath,
+    *,
+    tags: FilePath | Sequence[FilePath] | None = None,
+    periodic: Periodic = False,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> TaggedMesh:
     """Read a mesh with its tags, from Gmsh, XDMF or a format of meshio's, compressed or not. Collective.
 
@@ -86,15 +100,18 @@ def read_mesh(
         path: The file. Only rank 0 opens it.
         tags: A second file, or a list of them, with tags of this mesh. Those of cells, or of facets,
             take the place of any that came before.
+        periodic: Whether opposite faces of the bounding box are glued, or one flag for each axis. A tag on
+            either face then selects the facets of the seam, which are interior.
         comm: The ranks that share the mesh.
 
     Raises:
-        InputError: A file is missing, damaged, unsupported or too large, or the tags belong to another mesh.
+        InputError: A file is missing, damaged, unsupported or too large, the tags belong to another mesh, or
+            periodic faces do not match.
     """
     whole = None
     with shared_errors(comm):
         if comm.rank == 0:
-            whole = _read_whole(path, tags)
+            whole = _read_whole(path, tags, periodic)
     outline = comm.bcast(whole.outline if whole else None)
     require_mesh_fits(outline.cell_count, comm, dim=outline.shape.dim)
     mesh = _distribute(whole, outline, comm)

@@ -9,6 +9,8 @@ from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.mesh.shapes import Shape
 
 SAME_POINT = 1e-6  # of the mesh's size: coordinates may be in single precision
+# Of the shortest edge: in a graded mesh, distinct points may be closer than round-off at the mesh's size.
+_APART = 1e-3
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,12 @@ class Source:
 def in_space(points: np.ndarray) -> np.ndarray:
     """Give points three coordinates."""
     return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
+
+
+def same_point_tolerance(points: np.ndarray, shortest_edge: float) -> float:
+    """Return the distance within which two vertices of a mesh count as one."""
+    size = max(np.abs(points).max(), np.ptp(points, axis=0).max())
+    return min(SAME_POINT * size, _APART * shortest_edge)
 
 
 def require_finite(points: np.ndarray) -> None:

@@ -10,6 +10,8 @@ from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.mesh.cells import Cells, identify, near
 from pdeopt_fletcher.mesh.defects import refuse_cracks, refuse_defects, refuse_stray_facets, with_shared_nodes
 from pdeopt_fletcher.mesh.labels import UNTAGGED, Legend, label_entities
+from pdeopt_fletcher.mesh.periodic import Periodic, periodic_axes
+from pdeopt_fletcher.mesh.seams import match_faces
 from pdeopt_fletcher.mesh.shapes import Shape
 from pdeopt_fletcher.mesh.source import Block, Group, Source, require_finite
 from pdeopt_fletcher.private import gmsh_node_order, vtk_node_order
@@ -31,6 +33,7 @@ class Outline:
         facet_legend: What the facet labels stand for.
         exterior: The facet labels that occur on the boundary.
         interior: The facet labels that occur between two cells.
+        periodic: Whether some opposite faces are glued.
     """
 
     shape: Shape
@@ -41,6 +44,7 @@ class Outline:
     facet_legend: Legend
     exterior: set[int]
     interior: set[int]
+    periodic: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,12 +56,14 @@ class WholeMesh:
         points: One row of coordinates for each point.
         cells: One row of point indices for each cell, in DOLFINx's order.
         labels: One row for each cell: its label, then those of its facets.
+        glued: If the mesh is periodic, the vertices of each cell, with one number for those that are joined.
     """
 
     outline: Outline
     points: np.ndarray
     cells: np.ndarray
     labels: np.ndarray
+    glued: np.ndarray | None = None
 
 
 def _members(blocks: list[Block], entities: np.ndarray, declared: list[Group]) -> dict[Group, list]:
@@ -112,8 +118,8 @@ def _trim(points: np.ndarray, dim: int) -> np.ndarray:
     return np.ascontiguousarray(points)
 
 
-def _label_facets(source: Source, cells: Cells, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray, Legend]:
-    """Check how the cells fit. Return the label of each facet of each, whether it is exterior, and the legend.
+def _number_facets(source: Source, cells: Cells, vertices: np.ndarray) -> tuple[np.ndarray, dict[Group, list]]:
+    """Check how the cells fit. Return a number for each facet of each, and the facets of each group.
 
     `vertices` are those of the cells, among the points of the source.
     """
@@ -142,12 +148,24 @@ def _label_facets(source: Source, cells: Cells, vertices: np.ndarray) -> tuple[n
             # A tag with no facet at all is refused when it is used.
             if len(corners) and any(map(len, members[group])):
                 refuse_stray_facets(cells, corners, str(group))
-    labels, legend = label_entities("facet", len(cells_a_facet), members)
-    return labels[facets], cells_a_facet[facets] == 1, legend
+    return facets, members
 
 
-def check_source(source: Source) -> WholeMesh:
-    """Pick out the cells, merge repeated ones, and label cells and facets."""
+def _is_exterior(facets: np.ndarray) -> np.ndarray:
+    return np.bincount(facets.ravel())[facets] == 1
+
+
+def _glue_facets(
+    facets: np.ndarray, members: dict[Group, list], corners: np.ndarray
+) -> tuple[np.ndarray, dict[Group, list]]:
+    """Number the facets anew by their glued corners. One on a seam is then in the groups of both its faces."""
+    numbers = np.empty(facets.max() + 1, dtype=np.int64)
+    numbers[facets.ravel()] = identify(corners.reshape(facets.size, -1))
+    return numbers[facets], {group: [numbers[each] for each in found] for group, found in members.items()}
+
+
+def check_source(source: Source, periodic: Periodic = False) -> WholeMesh:
+    """Pick out the cells, merge repeated ones, match periodic faces, and label cells and facets."""
     blocks = _cell_blocks(source)
     shape, size = blocks[0].shape, blocks[0].nodes.shape[1]
     permutation = {"gmsh": gmsh_node_order, "vtk": vtk_node_order}[source.ordering](CellType[shape.name], size)
@@ -175,9 +193,15 @@ def check_source(source: Source) -> WholeMesh:
     used[nodes] = True
     cells = Cells(shape, _trim(source.points[used].astype(float), shape.dim), (np.cumsum(used) - 1)[nodes])
     cells = with_shared_nodes(cells)
-    facet_labels, exterior, facet_legend = _label_facets(source, cells, nodes[:, : shape.nodes[0]])
+    facets, members = _number_facets(source, cells, nodes[:, : shape.nodes[0]])
     if len(names) > 1:
-        refuse_cracks(cells, exterior, pieces[kept], names)
+        refuse_cracks(cells, _is_exterior(facets), pieces[kept], names)
+    glued = None
+    if axes := periodic_axes(periodic, cells.points.shape[1]):
+        glued = match_faces(cells, _is_exterior(facets), axes)
+        facets, members = _glue_facets(facets, members, glued[:, cells.local(shape.dim - 1)])
+    labels, facet_legend = label_entities("facet", facets.max() + 1, members)
+    facet_labels, exterior = labels[facets], _is_exterior(facets)
     outline = Outline(
         shape=shape,
         degree=cells.degree,
@@ -187,5 +211,6 @@ def check_source(source: Source) -> WholeMesh:
         facet_legend=facet_legend,
         exterior=set(np.unique(facet_labels[exterior]).tolist()) - {UNTAGGED},
         interior=set(np.unique(facet_labels[~exterior]).tolist()) - {UNTAGGED},
+        periodic=bool(axes),
     )
-    return WholeMesh(outline, cells.points, cells.nodes, np.column_stack([cell_labels, facet_labels]))
+    return WholeMesh(outline, cells.points, cells.nodes, np.column_stack([cell_labels, facet_labels]), glued)
