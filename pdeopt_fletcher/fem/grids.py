@@ -2,6 +2,8 @@
 
 import math
 import os
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from scipy.interpolate import RegularGridInterpolator
 from pdeopt_fletcher.core.arrays import as_floats
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import maxima, require_agreement, shared_errors, warn
+from pdeopt_fletcher.mesh.periodic import glued_axes
 
 _LUMA = np.array([299, 587, 114])  # thousandths of red, green and blue, by ITU-R BT.601
 _ROUNDED = 1e-6  # of the mesh's size, by which it may pass an extent that was rounded
@@ -23,6 +26,8 @@ def load_field(
     function: fem.Function, source: ArrayLike | str | os.PathLike[str], extent: ArrayLike | None = None
 ) -> None:
     """Fill a Function by linear interpolation from an array or an image. Collective.
+
+    A dof on the seam of a periodic mesh takes the mean of its places.
 
     Args:
         function: A Function, or a part of a mixed one.
@@ -63,8 +68,21 @@ def load_field(
         places = np.clip((points[axes].T - spans[:, 0]) / (spans[:, 1] - spans[:, 0]), 0, 1) * last
         return interpolant(places).reshape(len(places), math.prod(shape)).T
 
-    function.interpolate(at)
+    sample: Callable[[np.ndarray], np.ndarray] = at
+    for axis in () if function.ufl_element().discontinuous else glued_axes(mesh):
+        sample = partial(_mean_across, sample, axis, box[axis])
+    function.interpolate(sample)
     function.x.scatter_forward()
+
+
+def _mean_across(at: Callable[[np.ndarray], np.ndarray], axis: int, ends: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Average over both ends of an axis. Otherwise the partition would decide which of them a dof sees."""
+    values = at(points)
+    on_seam = np.abs(points[axis] - ends[:, None]).min(axis=0) <= _ROUNDED * np.ptp(ends)
+    opposite = points[:, on_seam]
+    opposite[axis] = ends.sum() - opposite[axis]
+    values[:, on_seam] = (values[:, on_seam] + at(opposite)) / 2
+    return values
 
 
 def _axes(values: np.ndarray, shape: tuple[int, ...], box: np.ndarray) -> np.ndarray:

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
+import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import maxima
-from pdeopt_fletcher.mesh.shapes import SHAPES
 from pdeopt_fletcher.private import with_topology
 
 type Periodic = bool | Sequence[bool]
@@ -27,7 +27,7 @@ def periodic_axes(periodic: Periodic, dim: int) -> list[int]:
 
 
 def _corner_nodes(mesh: Mesh) -> np.ndarray:
-    return mesh.geometry.dofmaps[0][:, : SHAPES[mesh.topology.cell_type.name].nodes[0]]
+    return mesh.geometry.dofmaps[0][:, : len(basix.geometry(mesh.basix_cell()))]
 
 
 def input_vertices(mesh: Mesh) -> np.ndarray:

@@ -36,7 +36,8 @@ def match_faces(cells: Cells, exterior: np.ndarray, axes: Sequence[int]) -> np.n
             if not face.any():
                 raise InputError(f"it cannot be periodic in {name}: it has no flat face at its end, {name} = {end:.6g}")
         context = f"the faces {name} = {ends[0]:.6g} and {name} = {ends[1]:.6g} do not match"
-        twins = _twins(x, *(np.unique(facets[face]) for face in faces), axis, tolerance, context)
+        low, high = (np.unique(facets[face]) for face in faces)
+        twins = _twins(x, low, high, axis, tolerance, context)
         _refuse_lone_facets(x, corners[faces[0] | faces[1]], twins, context)
         glued = twins[glued]
         _refuse_short_loops(x, edges, glued, axis, (ends[1] - ends[0]) / 2)

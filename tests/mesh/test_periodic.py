@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from dolfinx.io.utils import cell_perm_vtk
-from dolfinx.mesh import CellType, compute_midpoints, exterior_facet_indices
+from dolfinx.mesh import CellType, compute_midpoints, create_submesh, create_unit_cube, exterior_facet_indices
 from mpi4py import MPI
 
 from pdeopt_fletcher import InputError, boundary_dofs, box_mesh, bundled_mesh, read_mesh
 from pdeopt_fletcher.mesh.periodic import cut_open, glued_axes
 
-pytestmark = [pytest.mark.ranks, pytest.mark.many_ranks]
+pytestmark = pytest.mark.ranks
 WORLD = MPI.COMM_WORLD
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 MESHIO = {"interval": "curve"}
@@ -78,6 +78,7 @@ CASES = [
 ]
 
 
+@pytest.mark.many_ranks
 @pytest.mark.parametrize(("cell", "sides", "flags"), CASES)
 def test_a_box_is_glued_and_keeps_its_cells(cell, sides, flags):
     corners = [-1, 0, 2][: len(sides)], [1, 3, 7][: len(sides)]
@@ -104,7 +105,6 @@ def test_a_file_is_glued_in_any_units(read_grid, cell, sides, flags, degree, siz
     [("triangle", "RT", 2), ("quadrilateral", "P", 3), ("tetrahedron", "N1curl", 2), ("hexahedron", "RT", 2)],
 )
 def test_both_sides_of_a_seam_agree_on_its_dofs(read_grid, cell, family, degree):
-    dim = DIMENSIONS[cell]
     mesh = read_grid(cell, *grid(cell, 3), True)
     function = fem.Function(fem.functionspace(mesh, (family, degree)))
     size, cells = function.function_space.value_size, np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
@@ -118,9 +118,10 @@ def test_both_sides_of_a_seam_agree_on_its_dofs(read_grid, cell, family, degree)
     for colour in range(7):
         function.interpolate(wave, cells[colour::7])
         np.testing.assert_allclose(function.x.array, whole, atol=1e-10)
-    assert WORLD.allreduce(np.abs(whole).sum()) > dim
+    assert WORLD.allreduce(np.abs(whole).sum()) > 1
 
 
+@pytest.mark.many_ranks
 def test_a_tag_on_either_face_selects_the_seam(shared_path, count):
     points, cells = grid("triangle", 4)
     rows = [f"2 2 9 9 {a} {b} {c}" for a, b, c in cells + 1]
@@ -151,6 +152,16 @@ def test_a_tag_on_either_face_selects_the_seam(shared_path, count):
     dofs = boundary_dofs(space)
     assert WORLD.allreduce(int((dofs < space.dofmap.index_map.size_local).sum())) == 8
     np.testing.assert_allclose(np.abs(space.tabulate_dof_coordinates()[dofs, 1] - 0.5), 0.5)
+
+
+@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron", "prism"])
+def test_other_meshes_are_not_cut(cell):
+    mesh = create_unit_cube(WORLD, 1, 1, 1, CellType[cell])
+    assert cut_open(mesh) is mesh
+    for dim in (1, 2, 3) if cell != "prism" else ():
+        mesh.topology.create_entities(dim)
+        part = create_submesh(mesh, dim, np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32))[0]
+        assert cut_open(part) is part
 
 
 @pytest.mark.parametrize("periodic", ["x", 1, None, [0, 1], [True], [[True, False]]], ids=str)

@@ -99,6 +99,7 @@ class _Field:
         modes = list(1.0 * (self._components[self._dofs] == np.arange(self._width)[:, None]))
         dimension, element = self._space.mesh.geometry.dim, self._element
         if element.block_size == dimension and element.reference_value_shape == (dimension,) and not element.is_real:
+            # A rotation jumps at a periodic seam, but halves the cycles for a thin body all the same.
             whole = fem.Function(self._space)
             for i, j in itertools.combinations(range(dimension), 2):
                 turn = np.zeros((dimension, 3))

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from xml.parsers import expat
 
@@ -11,14 +12,16 @@ from dolfinx import fem, io
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import shared_errors
 from pdeopt_fletcher.fem.output.nodal import NodalField
+from pdeopt_fletcher.mesh.periodic import cut_open
 
 
 def write_vtk_sequence(path: Path, frames: Iterable[tuple[float, NodalField]], name: str) -> None:
     """Write a .pvd file with its parts for each time, and raise `InputError` unless all are whole. Collective."""
-    file = None
+    file = mesh = None
     try:
         for index, (time, field) in enumerate(frames):
-            comm, functions = field.mesh.comm, list(_arrays(field, name))
+            mesh = mesh or cut_open(field.mesh)  # VTK gives a dof one place, so cells at a seam would span the box
+            comm, functions = mesh.comm, list(_arrays(replace(field, mesh=mesh), name))
             file = file or io.VTKFile(comm, path, "w")
             with shared_errors(comm):
                 file.write_function(functions, float(time))
