@@ -59,6 +59,28 @@ def channel() -> None:
     gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 24)
 
 
+def obstacle() -> None:
+    """The channel [-3, 6] × [-2, 2] around a disc of radius 0.5 at the origin (Blauth, doi:10.1137/20M1367738)."""
+    occ, field = gmsh.model.occ, gmsh.model.mesh.field
+    occ.cut([(2, occ.addRectangle(-3, -2, 0, 9, 4))], [(2, occ.addDisk(0, 0, 0, 0.5, 0.5))])
+    occ.synchronize()
+    circle = inside(1, (-0.5, -0.5, 0), (0.5, 0.5, 0))
+    name_groups(2, fluid=[tag for _, tag in gmsh.model.getEntities(2)])
+    name_groups(
+        1,
+        inlet=inside(1, (-3, -2, 0), (-3, 2, 0)),
+        outlet=inside(1, (6, -2, 0), (6, 2, 0)),
+        walls=inside(1, (-3, -2, 0), (6, -2, 0)) + inside(1, (-3, 2, 0), (6, 2, 0)),
+        obstacle=circle,
+    )
+    # An even count puts a node at each end of the disc, where the optimal shape has its tips.
+    gmsh.model.mesh.setTransfiniteCurve(circle[0], 288 + 1)
+    size = field.add("MathEval")
+    field.setString(size, "F", "Min(0.011 + 0.17 * (Sqrt(x * x + y * y) - 0.5), 0.3)")
+    field.setAsBackgroundMesh(size)
+    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+
+
 def bracket() -> None:
     """An angle of two 1 × 0.6 × 0.2 plates, with a hole of radius 0.15 through the upright one."""
     occ = gmsh.model.occ
@@ -86,5 +108,5 @@ def write(build: Callable[[], None], folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    for model in (l_shape, channel, bracket):
+    for model in (l_shape, channel, obstacle, bracket):
         write(model, Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent)

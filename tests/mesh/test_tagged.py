@@ -107,8 +107,18 @@ def test_bundled_boundaries(count, name, tag, distance, others):
     assert sum(parts) == count(mesh, dim, tagged.facets())
 
 
+def test_the_bundled_obstacle_is_a_fine_polygon_in_a_channel(count):
+    tagged = read_mesh(bundled_mesh("obstacle"))
+    ends = {"inlet": (0, 3), "outlet": (0, 6), "walls": (1, 2)}
+    for tag, (axis, distance) in ends.items():
+        np.testing.assert_allclose(abs(compute_midpoints(tagged.mesh, 1, tagged.facets(tag))[:, axis]), distance)
+    assert count(tagged.mesh, 1, tagged.facets(*ends, "obstacle")) == count(tagged.mesh, 1, tagged.facets())
+    assert count(tagged.mesh, 1, tagged.facets("obstacle")) == 288
+    assert integrate(tagged, 1 * tagged.dx("fluid")) == pytest.approx(36 - 36 * np.sin(np.pi / 144), rel=1e-12)
+
+
 def test_an_unknown_bundled_mesh_lists_the_others():
-    with pytest.raises(InputError, match="bracket, channel, l_shape"):
+    with pytest.raises(InputError, match="bracket, channel, l_shape, obstacle"):
         bundled_mesh("square")
 
 
