@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -11,6 +12,14 @@ from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.spelling import Editable, one
 from pdeopt_fletcher.mesh.labels import UNTAGGED, Legend
 from pdeopt_fletcher.mesh.whole import Outline
+
+# A mesh may outlive its TaggedMesh. Neither MeshTags nor legends refer to the key, so an entry goes with its mesh.
+_GROUPS = WeakKeyDictionary[Mesh, list[tuple[MeshTags, Legend]]]()
+
+
+def groups_of(mesh: Mesh) -> list[tuple[MeshTags, Legend]]:
+    """Return the labels of cells and of facets with their legends, or nothing if no TaggedMesh was made of a mesh."""
+    return _GROUPS.get(mesh, [])
 
 
 def _mesh_tags(mesh: Mesh, dim: int, labels: np.ndarray, legend: Legend) -> tuple[MeshTags, MeshTags]:
@@ -54,6 +63,7 @@ class TaggedMesh(Editable):
         self.cell_tags, self._cell_labels = _mesh_tags(mesh, dim, cell_labels, outline.cell_legend)
         self.facet_tags, self._facet_labels = _mesh_tags(mesh, dim - 1, facet_labels, outline.facet_legend)
         self._outline = outline
+        _GROUPS[mesh] = [(self._cell_labels, outline.cell_legend), (self._facet_labels, outline.facet_legend)]
 
     def __repr__(self) -> str:
         outline = self._outline
