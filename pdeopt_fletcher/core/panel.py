@@ -37,3 +37,36 @@ class Patches:
     corners: np.ndarray
     values: np.ndarray
     axes: str
+
+
+@dataclass(frozen=True)
+class Outlines:
+    """The moving boundary of a plane shape, before and after a solve.
+
+    Attributes:
+        first: Lines of any length, each by point and axis.
+        last: The same.
+        edges: Those of the last mesh, by edge, point and axis. There are none if it is too dense to be seen.
+        frame: The extent of the picture along each axis.
+    """
+
+    first: list[np.ndarray]
+    last: list[np.ndarray]
+    edges: np.ndarray
+    frame: list[tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Surfaces:
+    """The moving boundary of a solid, before and after a solve.
+
+    Attributes:
+        first: A wireframe, by line, point and axis.
+        last: Triangles, by triangle, corner and axis.
+    """
+
+    first: np.ndarray
+    last: np.ndarray
+
+
+type ShapePanel = Outlines | Surfaces

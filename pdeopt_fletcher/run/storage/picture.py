@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
-from pdeopt_fletcher.core.panel import Panel, Patches
+from pdeopt_fletcher.core.panel import Outlines, Panel, Patches, ShapePanel, Surfaces
 
 
 class ShownFigure(Figure):
@@ -23,7 +23,7 @@ class ShownFigure(Figure):
         return image.getvalue()
 
 
-def draw(panels: list[Panel | Patches], history: Sequence[Any], title: str) -> Figure:
+def draw(panels: Sequence[Panel | Patches | ShapePanel], history: Sequence[Any], title: str) -> Figure:
     """Return the picture of some fields, and of the `Iteration`s of a solve."""
     count = len(panels) + 1
     columns = min(count, 2) if count <= 4 else 3
@@ -33,6 +33,10 @@ def draw(panels: list[Panel | Patches], history: Sequence[Any], title: str) -> F
         if isinstance(panel, Patches):
             projection = "3d" if len(panel.axes) == 3 else None
             _draw_patches(figure, figure.add_subplot(rows, columns, place, projection=projection), panel)
+        elif isinstance(panel, Outlines):
+            _draw_outlines(figure.add_subplot(rows, columns, place), panel)
+        elif isinstance(panel, Surfaces):
+            _draw_surfaces(figure.add_subplot(rows, columns, place, projection="3d", computed_zorder=False), panel)
         else:
             _draw_field(figure, figure.add_subplot(rows, columns, place), panel)
     _draw_convergence(figure.add_subplot(rows, columns, count), history)
@@ -71,17 +75,54 @@ def _draw_patches(figure: Figure, axes: Any, panel: Patches) -> None:
         shown.set_array(panel.values)
         axes.add_collection(shown, autolim=False)
     shown.set_clim(*_title_and_range(axes, panel))
+    _frame_points(axes, points, panel.axes)
+    figure.colorbar(shown, ax=axes, shrink=0.9, pad=0.12 if in_space else 0.05)
+
+
+def _frame_points(axes: Any, points: np.ndarray, names: str) -> None:
+    """Show all of some points, at one scale along all axes."""
     low, high = points.min(axis=0), points.max(axis=0)
     sides = 1.1 * np.maximum(high - low, 0.2 * ((high - low).max() or 1))
-    for axis, name, middle, side in zip("xyz", panel.axes, (low + high) / 2, sides, strict=False):
+    for axis, name, middle, side in zip("xyz", names, (low + high) / 2, sides, strict=False):
         axes.set(**{f"{axis}lim": (middle - side / 2, middle + side / 2), f"{axis}label": name})
     axes.locator_params(nbins=4)
-    if in_space:
+    if len(names) == 3:
         axes.set_box_aspect(sides / sides.max(), zoom=0.9)
         axes.view_init(*_viewpoint(points))
     else:
         axes.set_aspect("equal")
-    figure.colorbar(shown, ax=axes, shrink=0.9, pad=0.12 if in_space else 0.05)
+
+
+def _draw_outlines(axes: Axes, panel: Outlines) -> None:
+    axes.add_collection(LineCollection(list(panel.edges), colors="0.75", linewidths=0.3))
+    axes.add_collection(LineCollection(panel.first, colors="C1", linewidths=1.3, linestyles="--", label="first"))
+    axes.add_collection(LineCollection(panel.last, colors="C0", linewidths=1.6, label="last"))
+    axes.set(xlim=panel.frame[0], ylim=panel.frame[1], aspect="equal")
+    axes.locator_params(nbins=5)
+    _label_shape(axes)
+
+
+def _draw_surfaces(axes: Any, panel: Surfaces) -> None:
+    _frame_points(axes, np.concatenate([panel.first.reshape(-1, 3), panel.last.reshape(-1, 3)]), "xyz")
+    # The triangles have no common orientation, so they are lit on both sides, from beside the viewer.
+    up, around = np.radians([axes.elev + 20, axes.azim - 25])
+    normals = np.cross(panel.last[:, 1] - panel.last[:, 0], panel.last[:, 2] - panel.last[:, 0])
+    light = np.abs(normals @ [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
+    light /= np.linalg.norm(normals, axis=1).clip(min=np.finfo(float).tiny)
+    colours = np.outer(0.35 + 0.65 * light, (0.45, 0.72, 0.95))
+    wires = Line3DCollection(panel.first, colors="C1", linewidths=0.4, alpha=0.3, zorder=2)
+    axes.add_collection(wires, autolim=False)
+    axes.add_collection(
+        Poly3DCollection(panel.last, facecolors=colours, linewidths=0, antialiased=False), autolim=False
+    )
+    axes.plot([], [], [], color="C1", linewidth=0.8, label="first")
+    axes.plot([], [], [], color="C0", linewidth=5, label="last")
+    _label_shape(axes)
+
+
+def _label_shape(axes: Axes) -> None:
+    axes.set_title("shape")
+    axes.legend(loc="upper right", fontsize="small", ncols=2, handlelength=1.5, columnspacing=1, borderaxespad=0.2)
 
 
 def _viewpoint(points: np.ndarray) -> tuple[float, float]:
