@@ -304,6 +304,9 @@ class Chart(Protocol):
     def guard(self, x: np.ndarray) -> float:
         """Return the term of f that is not the user's, and keeps x where the problem is defined."""
 
+    def guarded_share(self, x: np.ndarray) -> float:
+        """Return the part of the problem, from 0 to 1, on which that term acts."""
+
     def obstruction(self, x: np.ndarray, negligible: float) -> str:
         """Return a sentence on where x is held back from more than a negligible gain, or nothing."""
 

@@ -2,7 +2,7 @@
 
 import gc
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from types import EllipsisType, NoneType
@@ -58,7 +58,10 @@ def _copied[T](value: T | Sequence[T]) -> T | list[T]:
 
 def _of_fields(statement: Statement, of_states: list[Pair], of_controls: list[Pair]) -> list[Pair]:
     """Return the bounds of all fields, given those of the user's."""
-    free = pair_up(None, len(statement.states) - len(of_states)), pair_up(None, len(statement.controls) - len(of_controls))
+    free = (
+        pair_up(None, len(statement.states) - len(of_states)),
+        pair_up(None, len(statement.controls) - len(of_controls)),
+    )
     return of_states + free[0] + of_controls + free[1]
 
 
@@ -345,7 +348,9 @@ class ProblemBase(Editable):
     def fields(self) -> dict[str, np.ndarray]:
         statement, names = self.discretization.statement, []
         counts = len(listed(statement.given.state)), len(statement.given.controls)
-        for role, fields, count in zip(("state", "control"), (statement.states, statement.controls), counts, strict=True):
+        for role, fields, count in zip(
+            ("state", "control"), (statement.states, statement.controls), counts, strict=True
+        ):
             names += [f"the {role}"] if count == 1 else [f"{role} {k} ({f.name})" for k, f in enumerate(fields[:count])]
             names += [f"the {field.name}" for field in fields[count:]]
         return dict(zip(names, field_places(self.discretization), strict=True))
@@ -406,18 +411,22 @@ class ProblemBase(Editable):
     def write_fields(self, folder: Path) -> None:
         write_fields(folder, self._shown(), self.discretization.statement.schedule)
 
-    def sketch(self) -> Sketch:
+    def sketch(self) -> Callable[[], list[Any]]:
         return Sketch(self._shown(), self.discretization.statement.schedule)
 
     def _shown(self) -> list[Shown]:
         statement = self.discretization.statement
         kept = self.discretization.layout.kept[len(statement.states) :]
         states, multipliers = (
-            [self._by_stage(k, [functions[k] for functions in stages]) for k in range(len(listed(statement.given.state)))]
+            [
+                self._by_stage(k, [functions[k] for functions in stages])
+                for k in range(len(listed(statement.given.state)))
+            ]
             for stages in (self._trajectory, self._multipliers)
         )
         controls = [
-            entries_of(statement.series[k], z) if k in statement.series else z for k, z in enumerate(statement.controls[: len(statement.given.controls)])
+            entries_of(statement.series[k], z) if k in statement.series else z
+            for k, z in enumerate(statement.controls[: len(statement.given.controls)])
         ]
         roles: list[Role] = [
             ("state", states, None),

@@ -25,6 +25,10 @@ def take_start(problem: object, start: object) -> None:
     kinds = f"{type(problem).__name__} and {type(start).__name__}"
     if not (isinstance(problem, ControlProblem) and isinstance(start, ControlProblem)):
         raise InputError(f"start takes the values of one ControlProblem for another, not of {kinds}")
+    if problem.chart or start.chart:
+        raise InputError(
+            "start cannot carry a shape to another mesh: refine or remesh the last shape, and solve on that"
+        )
     if any(isinstance(problem, kind) != isinstance(start, kind) for kind in (StagedProblem, TransientProblem)):
         raise InputError(f"start takes the values of a problem of the same class, not of {kinds}")
     if anywhere(problem.comm, MPI.Comm.Compare(problem.comm, start.comm) not in (MPI.IDENT, MPI.CONGRUENT)):

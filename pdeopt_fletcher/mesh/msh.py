@@ -27,7 +27,7 @@ _TYPES_BY_SHAPE = {
     shapes.PRISM: {6: 6, 18: 15, 13: 18},
     shapes.PYRAMID: {7: 5, 19: 13, 14: 14},
 }
-_TYPES = {code: (shape, size) for shape, sizes in _TYPES_BY_SHAPE.items() for code, size in sizes.items()}
+ELEMENT_TYPES = {code: (shape, size) for shape, sizes in _TYPES_BY_SHAPE.items() for code, size in sizes.items()}
 
 _BLANK = re.compile(rb"[\s\x1a]*")
 _HEADING = re.compile(rb"\$(\w+)[ \t]*(?:\r\n|\n|\r)")
@@ -100,9 +100,9 @@ class _File:
 
 
 def _element_type(code: int) -> tuple[shapes.Shape, int]:
-    if code not in _TYPES:
+    if code not in ELEMENT_TYPES:
         raise InputError(f"Gmsh element type {code} is not supported: use complete elements of order 1 to 3")
-    return _TYPES[code]
+    return ELEMENT_TYPES[code]
 
 
 def _names(file: _File) -> dict[tuple[int, int], str]:
@@ -232,7 +232,7 @@ def parse_msh(data: bytes) -> Source:
         missing = nodes[distinct[indices] != nodes]
         if len(missing):
             raise InputError(f"an element uses node {missing[0]}, which $Nodes does not define")
-        shape = _TYPES[code][0]
+        shape = ELEMENT_TYPES[code][0]
         groups = {Group(tag, names.get((shape.dim, tag), "")): rows for tag, rows in members.items()}
         blocks.append(Block(shape, indices, groups))
     declared = defaultdict(list)

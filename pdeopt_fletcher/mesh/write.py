@@ -20,13 +20,13 @@ from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import maxima, shared_errors
 from pdeopt_fletcher.mesh.cells import identify
 from pdeopt_fletcher.mesh.limits import MAX_INDEX
-from pdeopt_fletcher.mesh.msh import _TYPES
+from pdeopt_fletcher.mesh.msh import ELEMENT_TYPES
 from pdeopt_fletcher.mesh.shapes import SHAPES
 from pdeopt_fletcher.mesh.source import Group, normal_name
 from pdeopt_fletcher.mesh.tagged import groups_of
 from pdeopt_fletcher.private import gmsh_node_order
 
-_CODES = {(shape.name, size): code for code, (shape, size) in _TYPES.items()}
+_CODES = {(shape.name, size): code for code, (shape, size) in ELEMENT_TYPES.items()}
 _COINCIDENT = 1e-6  # of a cell's size: copies of a node differ by round-off, or else by a period
 
 

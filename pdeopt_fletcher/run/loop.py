@@ -169,7 +169,9 @@ class Run:
         if self._options.verbose and self._comm.rank == 0:
             table.show(table.HEADER)
         try:
-            while not (ending := self._record(iteration, self._confirmed(self._centred(self._within_far_bounds(outcome))))):
+            while not (
+                ending := self._record(iteration, self._confirmed(self._centred(self._within_far_bounds(outcome))))
+            ):
                 iteration += 1
                 if self._edited:
                     self._read_anew()

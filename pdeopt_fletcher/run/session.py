@@ -43,7 +43,9 @@ class Session:
             self.workspace = stack.enter_context(Workspace(self.problem.comm))
             self.stated = self.problem.structure()
             self.structure = self.far_bounds.without(self.stated)
-            self.options = self.options.completed(has_state=self.structure.state is not None, has_metric=self.structure.metric is not None)
+            self.options = self.options.completed(
+                has_state=self.structure.state is not None, has_metric=self.structure.metric is not None
+            )
             self.problem.prepare(needs_of(self.options))
             self._stack = stack.pop_all()
 

@@ -82,7 +82,11 @@ def run(
         from pdeopt_fletcher.fem.transfer import take_start  # a NonlinearProblem needs no DOLFINx
 
         take_start(problem, options.start)
-    with problem.working(), Session(problem, options) as session, Interruption(options.time_limit, owns_process=owns_process) as signals:
+    with (
+        problem.working(),
+        Session(problem, options) as session,
+        Interruption(options.time_limit, owns_process=owns_process) as signals,
+    ):
         iterations = Run(session, signals, rescue)
         result = iterations.finish(after_start)
         failures = [iterations.save_failure] if iterations.save_failure else []

@@ -80,7 +80,11 @@ def _typical(comm: MPI.Intracomm, values: np.ndarray) -> float:
 
 
 def weigh_pressures(
-    comm: MPI.Intracomm, state: StateStructure, fields: Sequence[StateField], weights: np.ndarray, probe: Callable[[], Influence]
+    comm: MPI.Intracomm,
+    state: StateStructure,
+    fields: Sequence[StateField],
+    weights: np.ndarray,
+    probe: Callable[[], Influence],
 ) -> None:
     """Lower in place the weights of a pressure in units that drown the velocity, as pascals do for ice or rock."""
     size, stages = sum(field.rows.size for field in state.fields()), state.stages

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from pdeopt_fletcher.core.panel import Outlines, ShapePanel, Surfaces
 from pdeopt_fletcher.core.parallel import maxima, sums
-from pdeopt_fletcher.fem.output.panels import _reference_patches
+from pdeopt_fletcher.fem.output.panels import reference_patches
 from pdeopt_fletcher.mesh.cells import identify
 
 _MOST_EDGES = 12_000  # more of them fill a panel with grey
@@ -114,7 +114,7 @@ def _surfaces(mesh: Mesh, first_x: np.ndarray, last_x: np.ndarray, moving: np.nd
     comm, shape = mesh.comm, basix.cell.subentity_types(mesh.basix_cell())[2][0]
 
     def triangles(x: np.ndarray, cuts: int, most: int) -> np.ndarray:
-        patches = _reference_patches(shape.name, cuts**2)
+        patches = reference_patches(shape.name, cuts**2)
         if patches.shape[1] == 4:
             patches = np.concatenate([patches[:, [0, 1, 2]], patches[:, [0, 2, 3]]])
         own = _placed(mesh, x, moving, patches).reshape(-1, 3, 3)

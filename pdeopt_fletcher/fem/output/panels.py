@@ -110,7 +110,7 @@ class View:
             cells = np.random.default_rng(0).permutation(cells)[:: 1 + total // _MOST_DOTS]
             corners = geometry.points.mean(axis=0)[None, None]
         else:
-            corners = _reference_patches(mesh.topology.cell_name(), _PATCHES[self._dim] / total)
+            corners = reference_patches(mesh.topology.cell_name(), _PATCHES[self._dim] / total)
         placing = geometry.tabulate(0, corners.reshape(-1, self._dim))[0, :, :, 0]
         basis = field.element.basix_element.tabulate(0, corners.mean(axis=1))[0, :, :, 0]
         points = placing @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
@@ -126,7 +126,7 @@ class View:
         return Patches(title, corners[:, :, axes], values, "".join("xyz"[axis] for axis in axes))
 
 
-def _reference_patches(cell: str, wanted: float) -> np.ndarray:
+def reference_patches(cell: str, wanted: float) -> np.ndarray:
     """Cut the reference cell into about so many like pieces, and return the corners of each."""
     if cell == "interval":
         n = math.ceil(wanted)

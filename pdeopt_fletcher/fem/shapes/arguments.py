@@ -1,5 +1,6 @@
 """Reading the arguments of a shape problem, before there is a statement."""
 
+import gc
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -8,7 +9,6 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from pdeopt_fletcher.core.errors import InputError
-from pdeopt_fletcher.fem.location import nearest_cells
 from pdeopt_fletcher.fem.observations import PointObservations, Probes
 from pdeopt_fletcher.fem.statement import validation
 from pdeopt_fletcher.fem.statement.integrals import Integral, has_integrals
@@ -34,7 +34,9 @@ def mesh_of(unknowns: Sequence[object], forms: Sequence[ufl.Form]) -> Mesh:
     if meshes := [each.function_space.mesh for each in functions if isinstance(each, fem.Function)]:
         mesh = meshes[0]
     elif forms and (domain := forms[0].integrals()[0].ufl_domain()).ufl_cargo() is not None:
-        mesh = Mesh(domain.ufl_cargo(), domain)
+        # A form holds only the C++ object, while the groups of a file belong to the user's own.
+        living = (each for each in gc.get_objects() if type(each) is Mesh and each.ufl_domain() is domain)
+        mesh = next(living, None) or Mesh(domain.ufl_cargo(), domain)
     else:
         raise InputError("a ShapeProblem needs a state, or an objective that is a form on a mesh of DOLFINx")
     if mesh.topology.dim == 1 or mesh.topology.dim != mesh.geometry.dim:

@@ -10,13 +10,14 @@ from dolfinx import fem
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere, maxima, sum_array
+from pdeopt_fletcher.fem.location import nearest_cells
 from pdeopt_fletcher.fem.shapes.cells import MovingCells
 from pdeopt_fletcher.fem.shapes.facets import FacetSets, summed
 
-import os
-_CORNER = np.radians(float(os.environ.get("CORNER", 70)))  # by which the normal turns at a node that has more than one
+_CORNER = np.radians(70)  # by which the normal turns at a node that has more than one
 _CREASE = np.radians(30)  # likewise, from which a cell that fills the corner may have to flatten
 _ONE_SIDED = 0.7  # the mean of the unit vectors from a node into its facets, which is 1 at a cusp
+_JUST_OUTSIDE = 0.01  # of the size of a facet
 _PARALLEL = 1e-3  # the angle between normals that were rounded for a file
 
 
@@ -61,6 +62,7 @@ class Boundary:
         still: np.ndarray,
     ) -> None:
         self._map, self._comm, self._cells, self._sets = space.dofmap.index_map, space.mesh.comm, cells, sets
+        self._mesh = space.mesh
         if sets.is_empty(moving):
             raise InputError("moving selects no facet: check its tag or its marker")
         if not sets.is_empty(moving & sliding):
@@ -94,7 +96,9 @@ class Boundary:
     def _normals(self, patch: _Patch, displacement: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the outward normal of each facet at each of its nodes, and the node's share of its area."""
         element, shape = self._cells.element, self._cells.element.cell_type
-        x = self._cells.first[patch.cells] + (0 if displacement is None else displacement[self._cells.nodes[patch.cells]])
+        x = self._cells.first[patch.cells] + (
+            0 if displacement is None else displacement[self._cells.nodes[patch.cells]]
+        )
         slopes = element.tabulate(1, element.points)[1:, :, :, 0]
         maps = np.einsum("fnx,rfpn->fpxr", x - x[:, :1], slopes[:, patch.local])
         frames = basix.cell.facet_jacobians(shape)
@@ -105,9 +109,9 @@ class Boundary:
         return areas / lengths[..., None], lengths / patch.local.shape[1]
 
     def _planes(self, patch: _Patch) -> tuple[np.ndarray, np.ndarray]:
-        dim, (normals, areas), planes, groups = self._cells.dim, self._normals(patch), [], []
+        dim, (normals, areas), planes, groups = self._cells.dim, self._normals(patch), list[np.ndarray](), []
         left = np.ones(areas.shape, dtype=bool)
-        while len(planes) <= dim and (firsts := sum(self._comm.allgather(normals[left][:1].tolist()), [])):
+        while len(planes) <= dim and len(firsts := np.concatenate(self._comm.allgather(normals[left][:1]))):
             cosines = normals @ firsts[0]
             groups.append(left & (np.abs(cosines) > np.cos(_PARALLEL)))
             mean = sum_array(self._comm, (np.sign(cosines) * areas)[groups[-1]] @ normals[groups[-1]])
@@ -162,6 +166,30 @@ class Boundary:
         """Return the largest angle by which a normal of the moving facets differs between two displacements."""
         first, second = (self._normals(self._moving, each)[0] for each in (before, after))
         return maxima(self._comm, np.arccos(min((first * second).sum(axis=2).min(initial=1), 1)))[0]
+
+    def overlap(self, displacement: np.ndarray) -> np.ndarray | None:
+        """Return a point just outside a moving facet that has come to lie inside the mesh, if there is one."""
+        covered = [self._covered(each) for each in (0 * displacement, displacement)]
+        (_, before), (points, now) = covered  # the two sides of a slit cover each other from the start
+        return points[now & ~before][0] if (now & ~before).any() else None
+
+    def _covered(self, displacement: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        patch, cells, geometry = self._moving, self._cells, self._mesh.geometry
+        normals, areas = self._normals(patch, displacement)
+        nodes = cells.first[patch.cells[:, None], patch.local] + displacement[patch.nodes]
+        # The last node of a curved facet lies within it, or on an edge.
+        straight = cells.element.degree == 1
+        middles, normals = (each.mean(axis=1) if straight else each[:, -1] for each in (nodes, normals))
+        own = (middles + _JUST_OUTSIDE * areas.sum(axis=1, keepdims=True) ** (1 / (cells.dim - 1)) * normals)[
+            self._exterior
+        ]
+        points, at_rest = np.concatenate(self._comm.allgather(own)), geometry.x.copy()
+        try:
+            geometry.x[geometry.dofmaps[0], : cells.dim] = cells.first + displacement[cells.nodes]
+            found = nearest_cells(self._mesh, np.pad(points, ((0, 0), (0, 3 - cells.dim))))[0] >= 0
+        finally:
+            geometry.x[:] = at_rest
+        return points, sum_array(self._comm, 1.0 * found) > 0
 
     def flattened_corners(self, displacement: np.ndarray) -> np.ndarray:
         """Tell which cells have filled a corner of the first shape that is now gone. They are as good as gone too."""

@@ -9,10 +9,9 @@ from mpi4py import MPI
 from pdeopt_fletcher.core.parallel import anywhere, maxima
 from pdeopt_fletcher.fem.statement.rewriting import Expression
 
-import os
-MOST_DISTORTION = float(os.environ.get("RHO", 5.0))  # first quality over present quality, from which a cell is guarded
+MOST_DISTORTION = 5.0  # first quality over present quality, from which a cell is guarded
 MOST_SCALING = 30.0  # of a cell's size, either way, likewise
-_LEAST_LEFT = float(os.environ.get("LEFT", 1/3))  # of a cell's volume and of its quality, after one step
+_LEAST_LEFT = 1 / 3  # of a cell's volume and of its quality, after one step
 _SHORTER = 0.85
 
 
@@ -23,6 +22,7 @@ class MovingCells:
         nodes: Those of each cell, in the space of the displacement.
         first: Their coordinates on the mesh at rest, by cell.
         element: That of one component.
+        volumes: Those of the owned cells at rest.
     """
 
     def __init__(self, space: fem.FunctionSpace) -> None:
@@ -40,10 +40,11 @@ class MovingCells:
         simplex = len(corners) == self.dim + 1
         edges = (np.eye(self.dim) + 1) / 2 if simplex else np.eye(self.dim)  # the Gram matrix of a regular cell
         self._from_regular = np.linalg.inv(np.linalg.cholesky(edges).T)
-        self._regular_volume = basix.cell.volume(shape) / np.linalg.det(self._from_regular)
         self._slopes = self.element.tabulate(1, self._points)[1:, :, :, 0]
         self._at_rest = self._maps(self.first)
         self._first_volumes = _determinants(self._at_rest)
+        regular_volume = basix.cell.volume(shape) / np.linalg.det(self._from_regular)
+        self.volumes = regular_volume * np.abs(self._first_volumes[: self.owned]).mean(axis=1)
         self._first_qualities = _qualities(self._at_rest)
 
     def _maps(self, coordinates: np.ndarray) -> np.ndarray:
@@ -76,7 +77,9 @@ class MovingCells:
 
     def longest(self, displacement: np.ndarray, step: np.ndarray) -> float:
         """Return the fraction of a step that leaves each cell a part of its volume and its quality. Collective."""
-        here, change = (each.reshape(-1, self.dim, self.dim) for each in (self._moved(displacement), self._maps(step[self.nodes])))
+        here, change = (
+            each.reshape(-1, self.dim, self.dim) for each in (self._moved(displacement), self._maps(step[self.nodes]))
+        )
         volumes, qualities, fraction = _determinants(here), _qualities(here), 1.0
 
         def are_spoilt(at: np.ndarray | slice) -> np.ndarray:
@@ -104,8 +107,7 @@ class MovingCells:
 
     def guard_forces(self, strains: np.ndarray) -> np.ndarray:
         """Return about what the guard's force on the owned cells would do over their first size, for a weight of 1."""
-        volumes = np.abs(self._first_volumes[: self.owned]).mean(axis=1) * self._regular_volume
-        return 3 * np.maximum(strains - 1, 0) ** 2 * strains**2 * MOST_DISTORTION * volumes
+        return 3 * np.maximum(strains - 1, 0) ** 2 * strains**2 * MOST_DISTORTION * self.volumes
 
 
 def at_points(mesh: object, points: np.ndarray, weights: np.ndarray) -> ufl.Measure:

@@ -12,9 +12,7 @@ from pdeopt_fletcher.fem.shapes.boundary import Boundary
 from pdeopt_fletcher.fem.shapes.cells import MOST_DISTORTION, MOST_SCALING, MovingCells
 from pdeopt_fletcher.fem.shapes.extension import Extension
 
-import os
-_SPENT = float(os.environ.get("SPENT", 0.6))  # strain from the centre, beyond which the normals and the stiffness are out of date
-_GUARD = float(os.environ.get("GUARD", 1.0))
+_SPENT = 0.6  # radians that a normal may turn from the centre, before the pushes are out of date
 _TYPICAL = 0.1  # strain of a change of shape
 _ALIKE = 100  # sizes of the state that may share their weights
 
@@ -32,11 +30,11 @@ class ShapeChart:
         self._comm, self._first = problem.comm, count - len(extension.states)
         self._own, self._control = places[self._first : count], places[-1]
         self.rows, self._work = np.concatenate(self._own), blank_like(extension.control)
-        self._metric, self._masses, self._size = np.empty(0), np.empty(0), 1.0
+        self._masses, self._centre, self._size = np.empty(0), np.empty(0), 1.0
 
     def weigh(self, weights: np.ndarray, start: np.ndarray, metric: np.ndarray) -> np.ndarray:
         """Let a typical change of shape weigh as much as the user's states do. Return the metric on all controls."""
-        self._metric, self._masses = metric, weights[: self._problem.layout.split].copy()
+        self._masses = weights[: self._problem.layout.split].copy()
         self._masses[self.rows], self._centre = 0, self.displacement(start)
         self._size = self._state_size(start) or 1.0
         for places, unit in zip(self._own, (self._boundary.extent / self._extension.unit, 1.0), strict=False):
@@ -67,22 +65,32 @@ class ShapeChart:
         value = problem.forms.value(problem.statement.running).fastest
         return sums(self._comm, problem.stage.values(value, problem.stage.every, problem.stage.loader(x)).sum())[0]
 
+    def guarded_share(self, x: np.ndarray) -> float:
+        if not self._extension.guard_weight.value:
+            return 0.0
+        volumes, strains = self._cells.volumes, np.maximum(*self._cells.strain(self.displacement(x)))
+        guarded, whole = sums(self._comm, volumes @ (strains[: volumes.size] > 1), volumes.sum())
+        return guarded / whole
+
     def is_spent(self, x: np.ndarray, scale: float) -> bool:
         weight = self._extension.guard_weight
         if not weight.value and anywhere(self._comm, (np.maximum(*self._cells.strain(self.displacement(x))) > 1).any()):
-            weight.value = _GUARD * scale / self._boundary.extent**self._cells.dim
+            weight.value = scale / self._boundary.extent**self._cells.dim
             return True
-        (square,), size = sums(self._comm, self._metric @ x[self._control] ** 2), self._state_size(x) or self._size
-        if os.environ.get("V"): print("     strain", square**.5, "scale", scale, "rho", self._cells.strain(self.displacement(x))[0].max()*MOST_DISTORTION)
-        return self._boundary.turn(self._centre, self.displacement(x)) > _SPENT or not 1 / _ALIKE < size / self._size < _ALIKE
+        size = self._state_size(x) or self._size
+        return (
+            self._boundary.turn(self._centre, self.displacement(x)) > _SPENT
+            or not 1 / _ALIKE < size / self._size < _ALIKE
+        )
 
     def obstruction(self, x: np.ndarray, negligible: float) -> str:
         cells, displacement = self._cells, self.displacement(x)
+        if (place := self._boundary.overlap(displacement)) is not None:
+            return f"The mesh has come to overlap itself at {_text(place)}."
         distortions, scalings = cells.strain(displacement)
         distortions[self._boundary.flattened_corners(displacement)] = 0
         strains = np.maximum(distortions, scalings)[: cells.owned]
         (price,) = sums(self._comm, self._extension.guard_weight.value * cells.guard_forces(strains).sum())
-        if os.environ.get("D"): print("price", price, negligible)
         if price <= negligible:
             return ""
         worst = maxima(self._comm, strains.max(initial=0))[0]
@@ -93,4 +101,8 @@ class ShapeChart:
         place, distorted = next(each for own in self._comm.allgather(found) for each in own)
         what = f"lost its quality by a factor of {worst * MOST_DISTORTION:.2g}"
         what = what if distorted else f"changed its size by a factor of {worst * MOST_SCALING:.2g}"
-        return f"The cell at ({', '.join(f'{each:.3g}' for each in place)}) has {what}."
+        return f"The cell at {_text(place)} has {what}."
+
+
+def _text(place: np.ndarray) -> str:
+    return f"({', '.join(f'{each:.3g}' for each in place)})"

@@ -20,9 +20,7 @@ from pdeopt_fletcher.fem.shapes.facets import summed
 from pdeopt_fletcher.fem.shapes.pull_back import PullBack
 from pdeopt_fletcher.fem.statement.rewriting import Expression
 
-import os
-_STIFFENING = float(os.environ.get("CHI", 1.0))
-_FOUNDATION = float(os.environ.get("FOUND", 1.0))
+_FOUNDATION = 4.0  # over the square of the shape's extent: a load is felt about half as far
 _DEPENDENT = 1e-10  # the least eigenvalue of the Gram matrix of the kept integrals' slopes
 
 
@@ -75,7 +73,9 @@ class Extension:
             forces.name, self._row_scales = "forces", fem.Constant(mesh, np.ones(len(keep)))
             self.states.append(forces)
             amounts += list(forces)
-            self.residual.append(self._kept(keep, ufl.elem_mult(self._row_scales, ufl.TestFunction(forces.function_space))))
+            self.residual.append(
+                self._kept(keep, ufl.elem_mult(self._row_scales, ufl.TestFunction(forces.function_space)))
+            )
             slope = derive(self._kept(keep, self._row_scales), motion)
             self._slope = Integrals(Cells(mesh), [slope], "keep")
         self.residual.insert(0, self._elasticity(sum(a * push for a, push in zip(amounts, self._pushes, strict=True))))
@@ -117,7 +117,8 @@ class Extension:
         sizes, nodes = cells.sizes(displacement), cells.nodes[: cells.owned]
         logarithms, count = sums(self._comm, np.log(sizes[: cells.owned]).sum(), cells.owned)
         typical = np.exp(logarithms / count)
-        stiffness = (typical / sizes) ** _STIFFENING * typical ** (2 - cells.dim) / self.unit**2
+        # Small cells are stiffer, as in Stein, Tezduyar and Benney (2003). The rest makes the matrix of order 1.
+        stiffness = typical / sizes * typical ** (2 - cells.dim) / self.unit**2
         self._stiffness.x.array[self._stiffness.function_space.dofmap.list[:, 0]] = stiffness
         valences = summed(self._map, nodes)
         moduli = summed(self._map, nodes, np.broadcast_to(stiffness[: cells.owned, None], nodes.shape)) / valences

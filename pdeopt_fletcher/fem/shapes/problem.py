@@ -1,17 +1,16 @@
 """The public problem whose control is the shape of its domain."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from types import NoneType
 from typing import Any, ClassVar
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.model import Duals, Structure
@@ -19,6 +18,8 @@ from pdeopt_fletcher.core.parallel import anywhere, require_agreement
 from pdeopt_fletcher.core.spelling import is_array, some
 from pdeopt_fletcher.fem.base import Controls, Functions
 from pdeopt_fletcher.fem.observations import PointObservations
+from pdeopt_fletcher.fem.output.outline import shape_panel
+from pdeopt_fletcher.fem.output.sequences import Shown, fields_of
 from pdeopt_fletcher.fem.problems import ControlProblem
 from pdeopt_fletcher.fem.shapes.arguments import forms_in, mesh_of, read_keep, sensor_cells
 from pdeopt_fletcher.fem.shapes.boundary import Boundary
@@ -31,6 +32,7 @@ from pdeopt_fletcher.fem.statement.bounds import Bounds
 from pdeopt_fletcher.fem.statement.constraint import Constraint
 from pdeopt_fletcher.fem.statement.integrals import Scalar
 from pdeopt_fletcher.fem.statement.residual import Residual
+from pdeopt_fletcher.mesh.write import write_mesh
 
 
 def _are_facets(value: object) -> bool:
@@ -66,6 +68,7 @@ class ShapeProblem(ControlProblem):
         InputError: On all ranks, if the problem is not well formed.
     """
 
+    chart: ShapeChart
     _editable: ClassVar = ControlProblem._editable | {
         "moving": _are_facets,
         "sliding": _are_facets,
@@ -131,21 +134,23 @@ class ShapeProblem(ControlProblem):
             require_agreement(self.comm, {"the number of forms in keep": len(listed(self.keep))})
             keep = read_keep(listed(self.keep), self.displacement, listed(self.state) + listed(self.controls))
             limited = [getattr(each, "form", None) for each in listed(self.constraints)]
-            self._moving, self._sliding = sets.read(self.moving, "moving"), sets.read(self.sliding, "sliding")
+            self._facets = {name: sets.read(getattr(self, name), name) for name in ("moving", "sliding")}
             self._forms = forms_in([self.objective, self.residual, keep, limited])
             cells = MovingCells(space)
             boundary = Boundary(
                 space,
                 cells,
                 sets,
-                moving=self._moving,
-                sliding=self._sliding,
+                **self._facets,
                 fixed=sets.inner_borders(self._forms),
                 still=sensor_cells(listed(self.observations), mesh, self.state),
             )
-            if anywhere(self.comm, np.abs(self._held @ boundary.basis.T)[boundary.held].max(initial=0) > 1e-12 * boundary.extent):
+            if anywhere(
+                self.comm, np.abs(self._held @ boundary.basis.T)[boundary.held].max(initial=0) > 1e-12 * boundary.extent
+            ):
                 self._begin_anew(self._last)  # what is now held has moved before
-                return self._discretize()
+                self._discretize()
+                return
             self._extension = Extension(space, cells, boundary, keep)
             self._extension.centre(self._held)
             super()._discretize()
@@ -167,7 +172,7 @@ class ShapeProblem(ControlProblem):
         with self._placed(at_rest=True):
             yield
 
-    def shown(self) -> Any:
+    def shown(self) -> AbstractContextManager[None]:
         return self._placed(at_rest=False)
 
     @contextmanager
@@ -195,6 +200,27 @@ class ShapeProblem(ControlProblem):
         self._last = self._first.copy()
         self._last[nodes, : self._held.shape[1]] += self._held[self.displacement.function_space.dofmap.list]
         return super().store(x, y, duals)
+
+    def write_fields(self, folder: Path) -> None:
+        super().write_fields(folder)
+        given = [
+            *_entries(self.moving),
+            *_entries(self.sliding),
+            *(t for form in self._forms for t in form.integrals()),
+        ]
+        sources = [each.subdomain_data() for each in given if isinstance(each, ufl.Measure | ufl.Integral)]
+        tags = {id(each): each for each in sources if isinstance(each, MeshTags)}
+        groups = {
+            name: np.flatnonzero(facets) for name, facets in self._facets.items() if anywhere(self.comm, facets.any())
+        }
+        write_mesh(folder / "mesh.msh", self._mesh, list(tags.values()), groups)
+
+    def sketch(self) -> Callable[[], list[Any]]:
+        fields, shapes = super().sketch(), (self._first, self._last, np.flatnonzero(self._facets["moving"]))
+        return lambda: [panel for panel in (shape_panel(self._mesh, *shapes), *fields()) if panel]
+
+    def _shown(self) -> list[Shown]:
+        return [*super()._shown(), *fields_of([("displacement", [self.displacement], None)])]
 
     def as_first_released(self) -> None:
         return None

@@ -50,7 +50,12 @@ class Statement:
 
     def __init__(self, given: Given) -> None:
         validation.require_real_scalars()
-        self.given, self.observations, own_states, addition = given, given.observations, listed(given.state), given.addition
+        self.given, self.observations, own_states, addition = (
+            given,
+            given.observations,
+            listed(given.state),
+            given.addition,
+        )
         self.states = own_states + (addition.states if addition else [])
         controls = given.controls + ([addition.control] if addition else [])
         validation.check_states(self.states)

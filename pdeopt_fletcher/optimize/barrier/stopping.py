@@ -19,7 +19,9 @@ _SLOWER = 1e4  # times what counts as a zero objective without inequalities: a g
 class BarrierCheck(StateCheck):
     """Adds the duality gap to the gain, and the violation of the inequalities to the infeasibility. Collective."""
 
-    def __init__(self, system: NewtonSystem, variables: dict[PenaltyPoint, PrimalDual], tol: float, feasible_at: float) -> None:
+    def __init__(
+        self, system: NewtonSystem, variables: dict[PenaltyPoint, PrimalDual], tol: float, feasible_at: float
+    ) -> None:
         super().__init__(system.model, tol, feasible_at)
         self.system, self.variables = system, variables
 

@@ -74,7 +74,9 @@ class ReducedModel:
         self.most: int | None = None
         self.rate, self._contrast = 0.0, 1.0
         self._followed: Curvature | None = None
-        self.has_metric_alone = structure.metric is not None and not anywhere(workspace.comm, not structure.metric.all())
+        self.has_metric_alone = structure.metric is not None and not anywhere(
+            workspace.comm, not structure.metric.all()
+        )
 
     @property
     def scale(self) -> float:
@@ -148,7 +150,10 @@ class ReducedModel:
         induced = point.loop.curvature.induced
         if not self.state.stand_in:
             x = dofs * point.x.array_r[self._split :]
-            (size,), (slope, curvature) = sums(self._workspace.comm, x @ (induced * x)), self._probe(point, dofs / induced)
+            (size,), (slope, curvature) = (
+                sums(self._workspace.comm, x @ (induced * x)),
+                self._probe(point, dofs / induced),
+            )
             # A linear objective has no curvature: take that of a step as long as x.
             self.state.stand_in = curvature or slope / math.sqrt(size or 1.0) or 1.0
         return STAND_IN * self.state.stand_in * induced
@@ -188,7 +193,7 @@ class ReducedModel:
         return max((1 + point.loop.strength(point.loop.shared.mode)) ** -2, _FLATTEST) if point.loop.closed else 1.0
 
     def damping(self, flattest: float) -> float:
-        """Return the shift for a proof of success, in a model that may be singular: round-off would look like a gain."""
+        """Return the shift for a proof of success, as round-off in a singular model would look like a gain."""
         return flattest if self.has_metric_alone else 0.0 if self.is_bounded_below else _DAMPING
 
     def set_tolerance(self, point: PenaltyPoint, reduction: float) -> None:

@@ -18,8 +18,7 @@ from pdeopt_fletcher.penalty.point import ROUND_OFF, PenaltyPoint
 from pdeopt_fletcher.subproblem.steihaug import Exit
 from pdeopt_fletcher.subproblem.tron import ModelStep
 
-import os
-_FIRST = float(os.environ.get("FIRST", 0.5))  # radius, in a metric that the problem gives
+_FIRST = 0.5  # radius, in a metric that the problem gives
 _ORDER = 0.75  # of the forcing term in the error: superlinear (Dembo, Eisenstat and Steihaug), and short of oversolving
 _TIGHTEST = 1e-9  # asked of CG in a step, as its recurrences drift
 _HARMLESS = 0.01  # of the decrease, which an uncorrected c may take back
@@ -124,7 +123,6 @@ class SplitStep:
             fraction = shortened(point, out, tangent, work) if searches else 1.0
         if self._structure.longest:
             fraction = min(fraction, self._structure.longest(point.x.array_r, out.array_r))
-            if os.environ.get("V"): print("     frac", fraction, tangent.ending.name, tangent.length/self._model.scale**.5, tangent.decrease)
         if fraction < 1:
             tangent, harmless = tangent.scaled(fraction), fraction * harmless
             subproblem.step.scale(fraction)

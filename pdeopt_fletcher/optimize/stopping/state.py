@@ -15,8 +15,8 @@ from pdeopt_fletcher.penalty.point import PenaltyPoint
 VANISHING = 1e-6  # a solution at zero has no size of its own; it counts as this fraction of the largest iterate
 _ZERO = 1e-26  # of the energy: an objective that an error of 1e-13 in x would explain
 _POSITION = 0.1  # the weight of the error in x, which is overestimated, beside that in f
-import os
-REACH = float(os.environ.get("REACH", 0.1))  # in a metric of the controls
+REACH = 0.1  # in a metric of the controls: success means that no step so long gains more than the tolerance
+_UNRESOLVED = 0.03  # of the share of f that a guard acts on; what is gained below it comes from spoiling the mesh
 _KEEPS_FALLING = 0.1  # Newton's method gains a digit a step, unless round-off is all that is left
 _NEAR = 1e3  # times tol
 _ACCEPTABLE = 100  # times a tolerance, as Ipopt's acceptable level
@@ -109,13 +109,19 @@ class GainMeasures(Measures):
         )
 
 
-def _within_reach(measures: GainMeasures, model: ReducedModel, guard: float) -> GainMeasures:
+def _within_reach(measures: GainMeasures, model: ReducedModel, guarded: float) -> GainMeasures:
     """Return measures for controls with a metric: of what a step of some length in it could gain.
 
     They have flat modes, such as the rotation of a disc, so their position counts for nothing.
     """
-    scale = model.scale
-    own = replace(measures, objective=min(measures.objective, scale), energy=scale, zero=max(measures.tol * VANISHING * scale, float(os.environ.get("GZ",0.3))*guard), position_weight=0.0)
+    scale, objective = model.scale, min(measures.objective, model.scale)
+    own = replace(
+        measures,
+        objective=objective,
+        energy=scale,
+        zero=max(measures.tol * VANISHING * scale, _UNRESOLVED * guarded * objective),
+        position_weight=0.0,
+    )
     return replace(own, flattest=own.allowance / (REACH**2 * scale)) if model.has_metric_alone else own
 
 
@@ -167,8 +173,8 @@ class StateCheck:
             residual=residual,
             flattest=self._model.flattest(point),
         )
-        guard = chart.guard(x) if (chart := point.penalty.problem.chart) else 0.0
-        return (_within_reach(measures, self._model, guard) if self._model.scale else measures).after(0.0, residual)
+        guarded = chart.guarded_share(x) if (chart := point.penalty.problem.chart) else 0.0
+        return (_within_reach(measures, self._model, guarded) if self._model.scale else measures).after(0.0, residual)
 
     def _infeasibility(self, point: PenaltyPoint, at_round_off: bool) -> float:
         """Return the Newton correction over x: of the state and, in a closed loop, of the controls."""
