@@ -81,7 +81,7 @@ _METHOD = {
     "feedback": (str, "let the control feed back on the state in the linear solves (default: auto, where it pays)"),
 }
 _STOPPING = {
-    "tol": (float, "on infeasibility and optimality (default: 1e-8)"),
+    "tol": (float, "on infeasibility and optimality (default: 1e-8, or 1e-6 for a shape)"),
     "max_iterations": (int, "(default: 500 for the split step, 1000 for the full step)"),
     "time_limit": (float, "in seconds; the run then leaves a checkpoint"),
 }

@@ -301,6 +301,12 @@ class Chart(Protocol):
     def is_spent(self, x: np.ndarray, scale: float) -> bool:
         """Tell whether the problem must be read anew at x. A large change of x changes f by about `scale`."""
 
+    def bias(self, x: np.ndarray) -> float:
+        """Return the part of f at x that a new centre would remove."""
+
+    def stabilise(self, step: np.ndarray, scale: float) -> bool:
+        """Take note of a step near a solution that its model did not bound. Tell whether f now resists such steps."""
+
     def guard(self, x: np.ndarray) -> float:
         """Return the term of f that is not the user's, and keeps x where the problem is defined."""
 

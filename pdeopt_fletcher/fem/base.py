@@ -113,7 +113,9 @@ class ProblemBase(Editable):
     def __repr__(self) -> str:
         roles = {"state": listed(self.state), "control": listed(self.controls)}
         parts = [
-            f"{role} {' and '.join(map(short_text, each[:2]))}{' …' * (len(each) > 2)}" for role, each in roles.items()
+            f"{role} {' and '.join(map(short_text, each[:2]))}{' …' * (len(each) > 2)}"
+            for role, each in roles.items()
+            if each
         ]
         if self._trajectory and len(self._trajectory) > 1:
             parts.insert(0, f"{len(self._trajectory):,} stages")

@@ -40,12 +40,13 @@ class Method(ABC):
 
     Attributes:
         products: The model Hessian products of the last step.
+        held_back: Whether that step was bounded by a radius or a damping, and not by its model.
         ending: Set once there is no way on.
     """
 
     def __init__(self, iterate: Iterate, feedback: FeedbackUpdate | None, *, tightens: bool) -> None:
         self.iterate, self._feedback, self._tightens = iterate, feedback, tightens
-        self.products = 0
+        self.products, self.held_back = 0, False
         self.ending: Ending | None = None
 
     @property

@@ -79,7 +79,7 @@ class TrustRegion(Method):
         if proposal.sigma_needed > iterate.penalty.sigma and not iterate.sigma.fixed:
             iterate.set_sigma(2 * proposal.sigma_needed)
             proposal = self._step.propose(iterate.point, iterate.measures, iterate.state.radius, iterate.trial.x)
-        self.products = proposal.products
+        self.products, self.held_back = proposal.products, proposal.at_radius
         return proposal
 
     def _sharpen(self, *, stalling: bool) -> None:

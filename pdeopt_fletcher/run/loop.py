@@ -25,6 +25,8 @@ from pdeopt_fletcher.run.result import Iteration, Result
 from pdeopt_fletcher.run.session import Session
 from pdeopt_fletcher.run.storage import checkpoint, snapshots
 
+_NEARLY_STATIONARY = 1e-3  # from here on, a long step may well feed on the error of the discretisation
+
 
 class Run:
     """One solve, from its start or its checkpoint to its result.
@@ -198,20 +200,24 @@ class Run:
         return self._within_far_bounds("recovered")
 
     def _centred(self, outcome: str) -> str:
-        """Go on in a new chart if the iterate has left its own, and blame the chart's guard if that has stopped it."""
+        """Go on in a new chart if the iterate needs one, and blame the chart's guard if that has stopped it."""
         method, chart = self._method, self._problem.chart
         if chart is None:
             return outcome
-        x, products = method.iterate.point.x.array_r.copy(), method.products
-        measures = cast(GainMeasures, method.iterate.measures)
-        if not method.ending and chart.is_spent(x, measures.energy):
+        x, measures = method.iterate.point.x.array_r.copy(), cast(GainMeasures, method.iterate.measures)
+        ended, negligible = method.ending or measures.converged, measures.acceptable_gain
+        near = not ended and method.held_back and self._history[-1].optimality < _NEARLY_STATIONARY
+        if near and chart.stabilise(x - method.iterate.trial.x.array_r, measures.objective):
+            outcome = "recovered"  # from the iterate before that step
+        elif not method.ending and (chart.is_spent(x, measures.energy) or (ended and chart.bias(x) > negligible)):
             self._best = x, None, None
-            self._read_anew()
-            self._method.products = products
-            return self._centred(outcome)
-        if (method.ending or measures.converged) and (cause := chart.obstruction(x, measures.acceptable_gain)):
-            method.ending = Ending(Status.MESH_LIMITED, cause)
-        return outcome
+        else:
+            if ended and (cause := chart.obstruction(x, negligible)):
+                method.ending = Ending(Status.MESH_LIMITED, cause)
+            return outcome
+        self._read_anew()
+        self._method.products = method.products
+        return self._centred(outcome)
 
     def _confirmed(self, outcome: str) -> str:
         """Confirm a success from the plain forms. If that fails, go on in the plainest way once, and then give up."""

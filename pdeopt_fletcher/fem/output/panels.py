@@ -5,6 +5,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from pdeopt_fletcher.core.panel import Panel, Patches
@@ -68,7 +69,7 @@ class View:
         ticks, points, cells = self._grid
         function, inside, local = field.function(), np.flatnonzero(cells >= 0), np.empty(0)
         if inside.size:
-            local = _scalar(function.eval(points[inside], cells[inside]).reshape(inside.size, *field.shape), 1)
+            local = _scalar(_evaluate(function, points[inside], cells[inside]).reshape(inside.size, *field.shape), 1)
         pieces = self._mesh.comm.gather((inside, local))
         if pieces is None:
             return None
@@ -137,6 +138,16 @@ def reference_patches(cell: str, wanted: float) -> np.ndarray:
         return (origins + np.array([[0, 0], [1, 0], [1, 1], [0, 1]])) / n
     halves = np.concatenate([origins + np.array([[k, k], [1, 0], [0, 1]]) for k in (0, 1)])
     return halves[halves.sum(axis=2).max(axis=1) <= n] / n
+
+
+def _evaluate(function: fem.Function, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return a row for each point, with NaN where DOLFINx cannot invert the map of a nearly flat cell."""
+    try:
+        return function.eval(points, cells).reshape(len(points), -1)
+    except RuntimeError:
+        if (half := len(points) // 2) == 0:
+            return np.full((1, math.prod(function.ufl_shape)), np.nan)
+        return np.vstack([_evaluate(function, points[part], cells[part]) for part in (slice(half), slice(half, None))])
 
 
 def _scalar(values: np.ndarray, leading: int) -> np.ndarray:

@@ -60,7 +60,7 @@ def read_keep(forms: Iterable[object], on_mesh: fem.Function, unknowns: Sequence
     return kept
 
 
-def sensor_cells(observations: Sequence[object], mesh: Mesh, state: object) -> np.ndarray:
+def sensor_cells(observations: Sequence[object], state: object) -> np.ndarray:
     """Return the owned cells that hold a sensor. Collective."""
     if observations and state is None:
         raise InputError("observations measure the state, and this ShapeProblem has none")

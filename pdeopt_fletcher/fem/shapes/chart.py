@@ -8,11 +8,13 @@ from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
 from pdeopt_fletcher.fem.assembly.dofs import blank_like
 from pdeopt_fletcher.fem.discrete.discretization import Discretization
 from pdeopt_fletcher.fem.discrete.structure import field_places
-from pdeopt_fletcher.fem.shapes.boundary import Boundary
 from pdeopt_fletcher.fem.shapes.cells import MOST_DISTORTION, MOST_SCALING, MovingCells
 from pdeopt_fletcher.fem.shapes.extension import Extension
+from pdeopt_fletcher.fem.shapes.surface import Surface
 
 _SPENT = 0.6  # radians that a normal may turn from the centre, before the pushes are out of date
+_ROUGH = 0.1  # of a pressure: that of a wave ten facets long
+_SMOOTHING = 4.0  # times the curvature that an objective is expected to have at the scale of the mesh
 _TYPICAL = 0.1  # strain of a change of shape
 _ALIKE = 100  # sizes of the state that may share their weights
 
@@ -24,11 +26,11 @@ class ShapeChart:
         rows: The places of the extension's states in x, and of its equations in c.
     """
 
-    def __init__(self, problem: Discretization, extension: Extension, cells: MovingCells, boundary: Boundary) -> None:
-        self._problem, self._extension, self._cells, self._boundary = problem, extension, cells, boundary
+    def __init__(self, problem: Discretization, extension: Extension, cells: MovingCells, surface: Surface) -> None:
+        self._problem, self._extension, self._cells, self._surface = problem, extension, cells, surface
         places, count = field_places(problem), len(problem.statement.states)
         self._comm, self._first = problem.comm, count - len(extension.states)
-        self._own, self._control = places[self._first : count], places[-1]
+        self._places, self._own = places, places[self._first : count]
         self.rows, self._work = np.concatenate(self._own), blank_like(extension.control)
         self._masses, self._centre, self._size = np.empty(0), np.empty(0), 1.0
 
@@ -37,58 +39,73 @@ class ShapeChart:
         self._masses = weights[: self._problem.layout.split].copy()
         self._masses[self.rows], self._centre = 0, self.displacement(start)
         self._size = self._state_size(start) or 1.0
-        for places, unit in zip(self._own, (self._boundary.extent / self._extension.unit, 1.0), strict=False):
+        for places, unit in zip(self._own, (self._surface.extent / self._extension.unit, 1.0), strict=False):
             weights[places] *= (self._size / (_TYPICAL * unit)) ** 2
         whole = np.zeros(start.size)
-        whole[self._control] = metric
+        whole[self._places[-1]] = metric
         return whole[self._masses.size :]
 
     def _state_size(self, x: np.ndarray) -> float:
         square, volume = sums(self._comm, self._masses @ x[: self._masses.size] ** 2, self._masses.sum())
         return math.sqrt(square / volume) if volume else 0.0
 
+    def _at_nodes(self, x: np.ndarray, field: int) -> np.ndarray:
+        self._work.x.array[:] = 0
+        self._work.x.array[self._problem.layout.kept[field]] = x[self._places[field]]
+        self._work.x.scatter_forward()
+        return self._work.x.array.reshape(-1, self._cells.dim)
+
     def displacement(self, x: np.ndarray) -> np.ndarray:
         """Return that of each local node."""
-        self._work.x.array[:] = 0
-        self._work.x.array[self._problem.layout.kept[self._first]] = x[self._own[0]]
-        self._work.x.scatter_forward()
-        return self._extension.displacement(self._work.x.array)
+        return self._extension.displacement(self._at_nodes(x, self._first))
 
     def longest(self, x: np.ndarray, step: np.ndarray) -> float:
         """Return the fraction of a step that the cells allow."""
         return self._cells.longest(self.displacement(x), self.displacement(step))
 
     def guard(self, x: np.ndarray) -> float:
-        if not self._extension.guard_weight.value:
+        if not (self._extension.guard_weight.value or self._extension.roughness_weight.value):
             return 0.0
         problem = self._problem
         value = problem.forms.value(problem.statement.running).fastest
         return sums(self._comm, problem.stage.values(value, problem.stage.every, problem.stage.loader(x)).sum())[0]
 
+    def bias(self, x: np.ndarray) -> float:
+        unloaded = x.copy()
+        unloaded[self._places[-1]] = 0
+        return self.guard(x) - self.guard(unloaded)
+
     def guarded_share(self, x: np.ndarray) -> float:
         if not self._extension.guard_weight.value:
             return 0.0
         volumes, strains = self._cells.volumes, np.maximum(*self._cells.strain(self.displacement(x)))
-        guarded, whole = sums(self._comm, volumes @ (strains[: volumes.size] > 1), volumes.sum())
+        guarded, whole = sums(self._comm, volumes @ (strains[: volumes.size] > 1).mean(axis=1), volumes.sum())
         return guarded / whole
+
+    def stabilise(self, step: np.ndarray, scale: float) -> bool:
+        weight = self._extension.roughness_weight
+        if weight.value or self._surface.roughness(self._at_nodes(step, -1)) < _ROUGH:
+            return False
+        weight.value = _SMOOTHING * scale
+        return True
 
     def is_spent(self, x: np.ndarray, scale: float) -> bool:
         weight = self._extension.guard_weight
         if not weight.value and anywhere(self._comm, (np.maximum(*self._cells.strain(self.displacement(x))) > 1).any()):
-            weight.value = scale / self._boundary.extent**self._cells.dim
+            weight.value = scale / self._surface.extent**self._cells.dim
             return True
         size = self._state_size(x) or self._size
         return (
-            self._boundary.turn(self._centre, self.displacement(x)) > _SPENT
+            self._surface.turn(self._centre, self.displacement(x)) > _SPENT
             or not 1 / _ALIKE < size / self._size < _ALIKE
         )
 
     def obstruction(self, x: np.ndarray, negligible: float) -> str:
         cells, displacement = self._cells, self.displacement(x)
-        if (place := self._boundary.overlap(displacement)) is not None:
+        if (place := self._surface.overlap(displacement)) is not None:
             return f"The mesh has come to overlap itself at {_text(place)}."
-        distortions, scalings = cells.strain(displacement)
-        distortions[self._boundary.flattened_corners(displacement)] = 0
+        distortions, scalings = (each.max(axis=1) for each in cells.strain(displacement))
+        distortions[self._surface.flattened_corners(displacement)] = 0
         strains = np.maximum(distortions, scalings)[: cells.owned]
         (price,) = sums(self._comm, self._extension.guard_weight.value * cells.guard_forces(strains).sum())
         if price <= negligible:

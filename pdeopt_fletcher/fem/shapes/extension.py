@@ -14,10 +14,11 @@ from pdeopt_fletcher.fem.assembly.batches import Cells
 from pdeopt_fletcher.fem.assembly.compilation import add, derive, merged
 from pdeopt_fletcher.fem.assembly.dofs import blank_like
 from pdeopt_fletcher.fem.assembly.kernels import Integrals
-from pdeopt_fletcher.fem.shapes.boundary import Boundary
 from pdeopt_fletcher.fem.shapes.cells import MovingCells, at_points
 from pdeopt_fletcher.fem.shapes.facets import summed
+from pdeopt_fletcher.fem.shapes.freedom import Freedom
 from pdeopt_fletcher.fem.shapes.pull_back import PullBack
+from pdeopt_fletcher.fem.shapes.surface import Surface
 from pdeopt_fletcher.fem.statement.rewriting import Expression
 
 _FOUNDATION = 4.0  # over the square of the shape's extent: a load is felt about half as far
@@ -32,9 +33,9 @@ class Extension:
     counts in the thinnest cell.
 
     Args:
-        space: That of the mesh's coordinates.
-        cells: Its cells at rest.
-        boundary: What its nodes may do.
+        cells: Those of the mesh at rest.
+        freedom: What its nodes may do.
+        surface: Its moving facets.
         keep: Forms that have been read.
 
     Attributes:
@@ -42,28 +43,34 @@ class Extension:
         residual: Their equations.
         control: The pressure.
         acting: Whether each of its owned dofs is an unknown.
-        guard: The term that keeps cells from collapsing.
-        guard_weight: Its factor.
+        guard: A term that keeps cells from collapsing, and one that keeps the pressure smooth.
+        guard_weight: The factor on the first, which is zero until it is needed.
+        roughness_weight: That on the second, likewise.
     """
 
-    def __init__(
-        self, space: fem.FunctionSpace, cells: MovingCells, boundary: Boundary, keep: Sequence[ufl.Form]
-    ) -> None:
-        mesh, dim = space.mesh, cells.dim
-        self._cells, self._boundary, self._comm, self._map = cells, boundary, mesh.comm, space.dofmap.index_map
+    def __init__(self, cells: MovingCells, freedom: Freedom, surface: Surface, keep: Sequence[ufl.Form]) -> None:
+        space, mesh, dim = cells.space, cells.mesh, cells.dim
+        self._cells, self._freedom, self._surface, self._comm, self._map = (
+            cells,
+            freedom,
+            surface,
+            mesh.comm,
+            cells.index_map,
+        )
         self.unit = cells.least_height()
-        self._frame = fem.Constant(mesh, self.unit * np.linalg.inv(boundary.basis))
+        self._frame = fem.Constant(mesh, self.unit * np.linalg.inv(freedom.basis))
         motion = fem.Function(space, name="displacement")
         self.states, self.control, self._centre = [motion], blank_like(motion, "shape"), blank_like(motion)
-        self.acting = np.repeat(boundary.pushed[: self._map.size_local], dim)
+        self.acting = np.repeat(freedom.pushed[: self._map.size_local], dim)
         self.bcs = [
             fem.dirichletbc(0.0, (dim * np.flatnonzero(held) + k).astype(np.int32), space.sub(k))
-            for k, held in enumerate(boundary.held.T)
+            for k, held in enumerate(freedom.held.T)
             if sums(self._comm, held.sum())[0]
         ]
         self.pull_back = PullBack(mesh.ufl_domain(), self._frame * motion)
         self.guard_weight = fem.Constant(mesh, 0.0)
-        self.guard = expand_derivatives(cells.guard(self.pull_back.gradient, self.guard_weight))
+        self.roughness_weight = fem.Constant(mesh, 0.0)
+        self.guard = expand_derivatives(cells.guard(self.pull_back.gradient, self.guard_weight) + self._roughness())
         self._stiffness = fem.Function(fem.functionspace(mesh, ("DG", 0)))
         self._pushes = [blank_like(motion) for _ in range(dim + len(keep))]
         amounts = list(self.control)
@@ -80,11 +87,28 @@ class Extension:
             self._slope = Integrals(Cells(mesh), [slope], "keep")
         self.residual.insert(0, self._elasticity(sum(a * push for a, push in zip(amounts, self._pushes, strict=True))))
 
+    def _roughness(self) -> ufl.Form:
+        """Return about the mean square of the pressure's differences between neighbours, times h over the extent."""
+        mesh, dim, surface = self._cells.mesh, self._cells.dim, self._surface
+        areas, factors = surface.areas(), blank_like(self.control)
+        (total,) = sums(self._comm, areas[: self._map.size_local].sum())
+        factors.x.array[::dim] = areas ** (3 / (dim - 1)) / (total * surface.extent)
+        normal, slope = ufl.FacetNormal(mesh), ufl.grad(self.control)
+        along = slope - ufl.outer(slope * normal, normal)
+        density = self.roughness_weight * abs(factors[0]) * ufl.inner(along, along)
+        degree = 2 * self._cells.element.degree
+        return add(
+            *(
+                (density("+") if each.integral_type() == "interior_facet" else density) * each(degree=degree)
+                for each in surface.measures
+            )
+        )
+
     def _elasticity(self, load: Expression) -> ufl.Form:
         space, element = self._centre.function_space, self._cells.element
         mesh, d, w = space.mesh, self._frame * (self.states[0] - self._centre), self._frame * ufl.TestFunction(space)
         # The foundation holds a body that nothing else does, and a slender one.
-        foundation = fem.Constant(mesh, _FOUNDATION / self._boundary.extent**2)
+        foundation = fem.Constant(mesh, _FOUNDATION / self._surface.extent**2)
         energy = 2 * ufl.inner(ufl.sym(ufl.grad(d)), ufl.sym(ufl.grad(w))) + foundation * ufl.inner(d, w)
         body = self._stiffness * energy * ufl.dx(mesh, degree=2 * element.degree)
         at_nodes = at_points(mesh, element.points, np.ones(element.dim))
@@ -104,12 +128,12 @@ class Extension:
         return expand_derivatives(whole)
 
     def displacement(self, values: np.ndarray) -> np.ndarray:
-        """Return the displacement of each local node, from the dofs of its state. Not collective."""
-        return values.reshape(-1, self._cells.dim) @ self._frame.value.T
+        """Return the displacement of each local node, from the values of its state there. Not collective."""
+        return values @ self._frame.value.T
 
     def centre(self, displacement: np.ndarray) -> np.ndarray:
         """Put the state at a displacement, and make the body free of stress there. Return the pressure's metric."""
-        cells, boundary, owned = self._cells, self._boundary, self._map.size_local
+        cells, surface, owned = self._cells, self._surface, self._map.size_local
         values = displacement @ np.linalg.inv(self._frame.value).T
         for function in (*self.states, self.control):
             function.x.array[:] = 0
@@ -122,7 +146,7 @@ class Extension:
         self._stiffness.x.array[self._stiffness.function_space.dofmap.list[:, 0]] = stiffness
         valences = summed(self._map, nodes)
         moduli = summed(self._map, nodes, np.broadcast_to(stiffness[: cells.owned, None], nodes.shape)) / valences
-        projectors, areas = boundary.directions(displacement)
+        projectors, areas = surface.projectors(displacement), surface.areas(displacement) * self._freedom.pushed
         (total,) = sums(self._comm, areas[:owned].sum())
         loads = [(moduli * areas)[:, None] * projectors[:, k] for k in range(cells.dim)]
         if len(self.states) > 1:
@@ -141,10 +165,10 @@ class Extension:
             self._slope.plain.add_to_vector(vector.array)
             vector.scatter_reverse(la.InsertMode.add)
             vector.scatter_forward()
-            slopes.append(vector.array.reshape(self._boundary.held.shape).copy())
+            slopes.append(vector.array.reshape(self._freedom.held.shape).copy())
         lengths = np.sqrt(sum_array(self._comm, np.square(slopes)[:, :owned].sum(axis=(1, 2))))
         scales[:] = 1 / np.where(lengths > 0, lengths, 1)
-        free = scales[:, None, None] * slopes * ~self._boundary.held @ self._boundary.basis
+        free = scales[:, None, None] * slopes * ~self._freedom.held @ self._freedom.basis
         normal = np.einsum("nij,knj->kni", projectors, free)
         values = np.linalg.eigvalsh(gram := sum_array(self._comm, np.einsum("kni,lni->kl", *[normal[:, :owned]] * 2)))
         if not values[0] > _DEPENDENT:

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.common import IndexMap
-from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
 from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.core.parallel import anywhere, shared_errors
@@ -89,14 +89,20 @@ class FacetSets:
             borders |= summed(self._map, self._of_cells[np.unique(cells[cells < self._cells])]) == 1
         return borders & ~self.exterior
 
-    def sides(self, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the owned cells at some facets, and the place of the facet in each. Not collective."""
-        cells, places = np.nonzero(facets[self._of_cells[: self._cells]])
-        return cells, places
+    def measures(self, facets: np.ndarray) -> list[ufl.Measure]:
+        """Return a measure of some facets on the boundary and one of those inside, as far as there are any."""
+        tags = meshtags(self._mesh, self._mesh.topology.dim - 1, np.flatnonzero(facets), 1)
+        parts = {"ds": facets & self.exterior, "dS": facets & ~self.exterior}
+        return [
+            ufl.Measure(kind, self._mesh, 1, subdomain_data=tags)
+            for kind, part in parts.items()
+            if not self.is_empty(part)
+        ]
 
-    def at(self, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Invert `sides`. Not collective."""
-        return self._of_cells[cells, places]
+    def sides(self, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the owned cells at some facets, the facets' places there, and which are exterior. Not collective."""
+        cells, places = np.nonzero(facets[self._of_cells[: self._cells]])
+        return cells, places, self.exterior[self._of_cells[cells, places]]
 
     def is_empty(self, facets: np.ndarray) -> bool:
         """Tell whether no rank has any."""

@@ -22,11 +22,12 @@ from pdeopt_fletcher.fem.output.outline import shape_panel
 from pdeopt_fletcher.fem.output.sequences import Shown, fields_of
 from pdeopt_fletcher.fem.problems import ControlProblem
 from pdeopt_fletcher.fem.shapes.arguments import forms_in, mesh_of, read_keep, sensor_cells
-from pdeopt_fletcher.fem.shapes.boundary import Boundary
 from pdeopt_fletcher.fem.shapes.cells import MovingCells
 from pdeopt_fletcher.fem.shapes.chart import ShapeChart
 from pdeopt_fletcher.fem.shapes.extension import Extension
 from pdeopt_fletcher.fem.shapes.facets import Facets, FacetSets
+from pdeopt_fletcher.fem.shapes.freedom import find_freedom
+from pdeopt_fletcher.fem.shapes.surface import Surface
 from pdeopt_fletcher.fem.statement.arguments import Given, listed
 from pdeopt_fletcher.fem.statement.bounds import Bounds
 from pdeopt_fletcher.fem.statement.constraint import Constraint
@@ -136,25 +137,17 @@ class ShapeProblem(ControlProblem):
             limited = [getattr(each, "form", None) for each in listed(self.constraints)]
             self._facets = {name: sets.read(getattr(self, name), name) for name in ("moving", "sliding")}
             self._forms = forms_in([self.objective, self.residual, keep, limited])
-            cells = MovingCells(space)
-            boundary = Boundary(
-                space,
-                cells,
-                sets,
-                **self._facets,
-                fixed=sets.inner_borders(self._forms),
-                still=sensor_cells(listed(self.observations), mesh, self.state),
-            )
-            if anywhere(
-                self.comm, np.abs(self._held @ boundary.basis.T)[boundary.held].max(initial=0) > 1e-12 * boundary.extent
-            ):
+            cells, still = MovingCells(space), sensor_cells(listed(self.observations), self.state)
+            freedom = find_freedom(cells, sets, **self._facets, fixed=sets.inner_borders(self._forms), still=still)
+            surface = Surface(cells, sets, self._facets["moving"], freedom.pushed)
+            if anywhere(self.comm, (np.abs(self._held @ freedom.basis.T)[freedom.held] > 1e-12 * surface.extent).any()):
                 self._begin_anew(self._last)  # what is now held has moved before
                 self._discretize()
                 return
-            self._extension = Extension(space, cells, boundary, keep)
+            self._extension = Extension(cells, freedom, surface, keep)
             self._extension.centre(self._held)
             super()._discretize()
-            self.chart = ShapeChart(self.discretization, self._extension, cells, boundary)
+            self.chart = ShapeChart(self.discretization, self._extension, cells, surface)
 
     def _begin_anew(self, coordinates: np.ndarray) -> None:
         self._first, self._last = coordinates.copy(), coordinates.copy()
@@ -168,7 +161,7 @@ class ShapeProblem(ControlProblem):
         if anywhere(self.comm, not np.array_equal(self._mesh.geometry.x, self._last)):
             self._begin_anew(self._mesh.geometry.x)
         if self._discrete:
-            self._extension.guard_weight.value = 0.0
+            self._extension.guard_weight.value = self._extension.roughness_weight.value = 0.0
         with self._placed(at_rest=True):
             yield
 

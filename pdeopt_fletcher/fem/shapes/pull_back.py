@@ -7,7 +7,6 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
-from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.corealg.map_dag import map_expr_dag
 
 from pdeopt_fletcher.core.errors import InputError
@@ -23,7 +22,6 @@ _UNMOVED = (
     classes.ReferenceFacetEdgeVectors,
     classes.ReferenceNormal,
 )
-_OF_FACETS = classes.FacetArea, classes.MinFacetEdgeLength, classes.MaxFacetEdgeLength  # which need no side
 
 
 class PullBack:
@@ -45,10 +43,7 @@ class PullBack:
         for term in form.integrals():
             if (kind := term.integral_type()) not in (*factors, "vertex"):
                 raise InputError(f"a ShapeProblem cannot move an integral of the type {kind}")
-            integrand = term.integrand()
-            if kind == "interior_facet":
-                integrand = map_expr_dag(_with_side, apply_restrictions(term).integrand())
-            terms.append(term.reconstruct(integrand=map_expr_dag(self._moved, integrand) * factors.get(kind, 1)))
+            terms.append(term.reconstruct(integrand=map_expr_dag(self._moved, term.integrand()) * factors.get(kind, 1)))
         return expand_derivatives(ufl.Form(terms))
 
     def _moved(self, node: Expression, *operands: Expression) -> Expression:
@@ -113,12 +108,3 @@ def _is_plain(element: ufl.AbstractFiniteElement) -> bool:
 
 def _picked(values: Expression, places: np.ndarray) -> Expression:
     return ufl.as_tensor([_picked(values, each) for each in places]) if places.ndim else values[int(places)]
-
-
-def _with_side(node: Expression, *operands: Expression) -> Expression:
-    """Give the size of a facet a side, as its image has the gradient of d in it."""
-    if isinstance(node, _OF_FACETS):
-        return node("+")
-    if isinstance(node, classes.Restricted) and isinstance(node.ufl_operands[0], _OF_FACETS):
-        return operands[0]
-    return with_operands(node, *operands) if operands else node

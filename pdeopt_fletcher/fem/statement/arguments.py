@@ -123,4 +123,4 @@ class Given:
         entries = (
             entry for part in (*lists, plan.controls, plan.data, plan.previous, plan.initial) for entry in (*part, None)
         )
-        return [*singles, isinstance(self.state, list), *entries, *self.further]
+        return [*singles, isinstance(self.state, list), *entries, self.addition, *self.further]

@@ -75,10 +75,8 @@ class LineSearch:
             other, further = self.merit(mu, projected), projected.longest_steps(variables, TO_BOUNDARY)[0]
             if further == 1 and other.slope < longest * merit.slope:
                 direction, merit, longest, dual = projected, other, 1.0, 1.0
-        point = self._iterate.point
-        if limit := point.penalty.structure.longest:
-            longest *= limit(point.x.array_r, longest * direction.tangent)
-        elif longest < _BLOCKED and (result := self._search_beyond(merit, direction, longest)):
+        longest *= (allowed := self._allowed(direction, longest))
+        if longest < _BLOCKED and allowed == 1 and (result := self._search_beyond(merit, direction, longest)):
             return result
         in_noise, length, bent, ratio = abs(merit.slope) <= merit.noise, longest, direction, -math.inf
         for _ in range(_MOST_TRIALS if merit.slope <= merit.noise else 0):
@@ -97,6 +95,11 @@ class LineSearch:
             length *= min(best_fraction(length * merit.slope, decrease), 1 / 2) if bent is direction else 1 / 2
         return SearchResult(0.0, None, -math.inf, merit.slope, in_noise)
 
+    def _allowed(self, direction: Direction, length: float) -> float:
+        """Return the fraction of a step that the problem allows."""
+        point, limit = self._iterate.point, self._iterate.penalty.structure.longest
+        return limit(point.x.array_r, length * direction.tangent) if limit else 1.0
+
     def _search_beyond(self, merit: Merit, direction: Direction, longest: float) -> SearchResult | None:
         """Try longer steps, with the controls that block them stopped: a projected search, as Moré and Toraldo's.
 
@@ -104,6 +107,7 @@ class LineSearch:
         """
         others = replace(direction, slacks=direction.slacks * ~self._sides.on_control)
         reach = others.longest_steps(self._variables[self._iterate.point], TO_BOUNDARY)[0]
+        reach *= self._allowed(direction, reach)
         for length in sorted({reach, min(reach, math.sqrt(longest))}, reverse=True):
             if merit.slope < -merit.noise and length > _WORTH_A_TRIAL * longest:
                 decrease = self._try(merit, direction, length, length, clip=True)
@@ -129,7 +133,7 @@ class LineSearch:
                 corrected = self._system.correct(direction, residuals)
             except Indefinite:
                 break
-            room = corrected.longest_steps(variables, TO_BOUNDARY)[0] / length
+            room = min(corrected.longest_steps(variables, TO_BOUNDARY)[0] / length, self._allowed(corrected, length))
             corrected = corrected.shortened(min(room, 1))
             if 2 * room < 1 or not (reached := self._try(merit, corrected, length, dual)) > decrease:
                 break

@@ -112,7 +112,7 @@ class BarrierMethod(Method):
         with stage("Trial point"):
             mu, convex = self._parameter.state.mu, not self._damping.state.value
             result = self._line_search.search(mu, direction)
-            self.products = self._system.products - before
+            self.products, self.held_back = self._system.products - before, not convex
             self._damping.update(direction, result)
             if result.measures:
                 iterate.accept(result.measures)

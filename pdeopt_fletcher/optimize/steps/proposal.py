@@ -25,6 +25,7 @@ class Proposal:
         sigma_needed: The σ that the curvature across the constraints asks for; 0 if not measured.
         harmless_excess: By how much ‖c‖ may miss its target without spoiling the decrease.
         is_cut: Whether the problem has allowed only this part of a longer step.
+        at_radius: Whether the radius or negative curvature has ended it.
     """
 
     decrease: float
@@ -34,6 +35,7 @@ class Proposal:
     sigma_needed: float = 0.0
     harmless_excess: float = 0.0
     is_cut: bool = False
+    at_radius: bool = False
 
 
 @dataclass(frozen=True)

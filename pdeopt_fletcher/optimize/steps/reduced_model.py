@@ -255,8 +255,8 @@ class ReducedModel:
             )
 
         step = solve(gauss_newton=False)
-        # Far from a solution, the negative curvature of yᵀc is a poor guide.
-        if step.ending is Exit.NEGATIVE_CURVATURE and not self._structure.linear:
+        # Far from a solution, the negative curvature of yᵀc is a poor guide. But f alone is no model of a shape.
+        if step.ending is Exit.NEGATIVE_CURVATURE and not self._structure.linear and self._structure.metric is None:
             again = solve(gauss_newton=True)
             step = replace(again, products=step.products + again.products)
         self.set_tolerance(point, reduction)

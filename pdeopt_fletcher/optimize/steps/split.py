@@ -45,6 +45,11 @@ def _enough(measures: GainMeasures, objective: float, decrease: float) -> float:
     return MARGIN * measures.goal_after(objective, decrease) if decrease else 0.0
 
 
+def _past_proof(measures: GainMeasures, decrease: float) -> float:
+    """Ask no more of CG than a step needs, once its decrease rules out a success. A mere metric makes digits dear."""
+    return FORCING * measures.residual if decrease > measures.allowance else 0.0
+
+
 class SplitStep:
     """s = Z s_z − t v, on a model that needs no augmented solve.
 
@@ -83,7 +88,8 @@ class SplitStep:
         reduction = float(MARGIN * np.clip(measures.goal / (measures.residual or 1.0), ROUND_OFF / 2, 1))
         radius = 2 * measures.residual / measures.flattest
         self._solved, shift = None, self._model.damping(measures.flattest)
-        step = self._model.minimize(point, self._model.gradient(point), radius, reduction, shift=shift)
+        enough = partial(_past_proof, measures) if self._structure.metric is not None else None
+        step = self._model.minimize(point, self._model.gradient(point), radius, reduction, shift=shift, enough=enough)
         if step.ending not in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE):
             measures = measures.sharpened(step.decrease, self._model.subproblem.remaining())
         if step.curvature > 2 * shift * step.length**2:  # or the damping alone has ended it
@@ -141,6 +147,7 @@ class SplitStep:
             tangent.products,
             harmless_excess=harmless,
             is_cut=fraction < 1 and not searches,
+            at_radius=tangent.ending in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE),
         )
 
     def _harmless_excess(self, point: PenaltyPoint, lifted: PETSc.Vec, decrease: float) -> float:

@@ -70,7 +70,7 @@ class GainMeasures(Measures):
     @property
     def acceptable_gain(self) -> float:
         """The error in f that may be left where nothing can remove it."""
-        return _ACCEPTABLE * self.tol * self.objective
+        return max(_ACCEPTABLE * self.tol * self.objective, self.zero)
 
     @property
     def goal(self) -> float:
