@@ -10,9 +10,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, create_mesh, exterior_facet_indices
 from scipy.spatial import Delaunay
-from ufl import div, dx, grad, inner
+from ufl import dx, grad, inner
 
-from pdeopt_fletcher import bundled_mesh, read_mesh
+from pdeopt_fletcher.cli.loading import ProblemFile
 
 
 def _disc(rings: int) -> Mesh:
@@ -44,23 +44,7 @@ def poisson(rings: int = 50) -> dict[str, Any]:
 
 def obstacle() -> dict[str, Any]:
     """Minimise the dissipation of Stokes flow past a body of given area and centre (doi:10.1137/20M1367738)."""
-    channel = read_mesh(bundled_mesh("obstacle"))
-    mesh = channel.mesh
-    taylor_hood = [basix.ufl.element("P", "triangle", 2, shape=(2,)), basix.ufl.element("P", "triangle", 1)]
-    W = fem.functionspace(mesh, basix.ufl.mixed_element(taylor_hood))
-    flow, velocities = fem.Function(W), W.sub(0).collapse()[0]
-    inflow, rest = fem.Function(velocities), fem.Function(velocities)
-    inflow.interpolate(lambda x: np.stack([1 - x[1] ** 2 / 4, 0 * x[1]]))
-    bcs = [
-        fem.dirichletbc(value, fem.locate_dofs_topological((W.sub(0), velocities), 1, facets), W.sub(0))
-        for value, facets in ((inflow, channel.facets("inlet")), (rest, channel.facets("walls", "obstacle")))
-    ]
-    (u, p), (v, q), (x, y) = ufl.split(flow), ufl.TestFunctions(W), ufl.SpatialCoordinate(mesh)
-    return {
-        "objective": inner(grad(u), grad(u)) * dx,
-        "residual": (inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx,
-        "state": flow,
-        "bcs": bcs,
-        "moving": channel.facets("obstacle"),
-        "keep": [1 * dx(mesh), x * dx, y * dx],
-    }
+    problem = ProblemFile("obstacle").build()
+    tags, wanted = problem.moving.subdomain_data(), problem.moving.subdomain_id()
+    arguments = {name: getattr(problem, name) for name in ("objective", "residual", "state", "bcs", "keep")}
+    return arguments | {"moving": tags.indices[np.isin(tags.values, wanted)]}

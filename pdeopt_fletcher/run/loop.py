@@ -209,11 +209,14 @@ class Run:
         near = not ended and method.held_back and self._history[-1].optimality < _NEARLY_STATIONARY
         if near and chart.stabilise(x - method.iterate.trial.x.array_r, measures.objective):
             outcome = "recovered"  # from the iterate before that step
-        elif not method.ending and (chart.is_spent(x, measures.energy) or (ended and chart.bias(x) > negligible)):
+        elif not method.ending and chart.is_spent(x, measures.energy):
+            self._best = x, None, None
+        elif ended and (cause := chart.obstruction(x, negligible)):
+            method.ending = Ending(Status.MESH_LIMITED, cause)
+            return outcome
+        elif ended and not method.ending and chart.bias(x) > negligible:
             self._best = x, None, None
         else:
-            if ended and (cause := chart.obstruction(x, negligible)):
-                method.ending = Ending(Status.MESH_LIMITED, cause)
             return outcome
         self._read_anew()
         self._method.products = method.products

@@ -187,7 +187,7 @@ def test_the_library_prints_only_when_asked(capfd):
         ({"metric": "h1"}, "one of l2, euclidean, state"),
         ({"eta": 1.0}, "below 1"),
         ({"tol": float("nan")}, "tol must be"),
-        ({"tol": None}, "tol must be"),
+        ({"tol": "small"}, "tol must be"),
         ({"sigma": -1}, "sigma must be"),
         ({"max_iterations": 2.5}, "whole number"),
         ({"step": "split", "hessian": "b1"}, "full step"),

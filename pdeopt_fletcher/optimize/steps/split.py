@@ -112,7 +112,8 @@ class SplitStep:
             reduction = _forcing(measures, self.state.last_residual, exact_model=exact_model)
             # A start at zero tells nothing of the solution's size, which success is relative to. CG finds that out.
             enough = partial(_enough, measures, point.objective) if exact_model and point.on_constraints else None
-            tangent = self._model.minimize(point, self._gradient, radius, reduction, enough=enough)
+            shift = self._model.damping(measures.flattest) if self._model.has_metric_alone else 0.0
+            tangent = self._model.minimize(point, self._gradient, radius, reduction, shift=shift, enough=enough)
             self.state.last_residual = reduction * measures.residual if tangent.ending is Exit.CONVERGED else None
         if tangent.curvature > tangent.length**2 > 0:
             self.state.energy_to_norm = tangent.length / math.sqrt(tangent.curvature)
