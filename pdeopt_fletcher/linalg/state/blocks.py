@@ -61,7 +61,7 @@ class BlockSolver(StateSolver):
             return
         self.ready, self._matrix, self._adopted, solves = False, matrix, True, self._counts.state_solves
         with SETUP:
-            self._inspection = Inspection(self._workspace, CONSTRAINTS, matrix)
+            self._inspection = Inspection(self._workspace, CONSTRAINTS, matrix, self._structure.fields())
         for k, block in enumerate(self._blocks):
             image = sum(images[member][block.part.rows] for member in block.members)
             # The rows of the whole matrix would not do: a coupling in other units may dwarf the block.

@@ -17,7 +17,7 @@ from pdeopt_fletcher.linalg.state.ageing import Ageing
 from pdeopt_fletcher.linalg.state.costs import Costs
 from pdeopt_fletcher.linalg.state.factors import Factors, can_pivot, factorization_options, is_redundant, prefers_native
 from pdeopt_fletcher.linalg.state.failures import DivergedError, OutOfMemoryError, SingularError
-from pdeopt_fletcher.linalg.state.inspection import Inspection
+from pdeopt_fletcher.linalg.state.inspection import Inspection, Scaling
 from pdeopt_fletcher.linalg.state.lag import Lag
 from pdeopt_fletcher.linalg.state.multigrid import Multigrid
 from pdeopt_fletcher.linalg.state.saddle import SaddlePoint
@@ -116,7 +116,7 @@ class StateSolver:
         with SETUP:
             assert self.matrix is None or matrix is self.matrix
             self._matrix, self._size, self._adopted = matrix, matrix.getSize()[0], True
-            self._inspection = Inspection(self._workspace, self._layout, matrix)
+            self._inspection = Inspection(self._workspace, self._layout, matrix, self._structure.fields())
             symmetric, dominant = self._inspection.symmetric, self._inspection.dominant
             self._configured &= symmetric or not self._symmetric
             self._symmetric &= symmetric
@@ -133,7 +133,7 @@ class StateSolver:
             if not self.iterative:
                 # A right-hand side of the problem's own may lie in the range of a singular matrix.
                 with self._workspace.borrow(self._layout, self._layout) as (probe, solution):
-                    probe.array[:] = self._inspection.row_sizes * (1 + noise(probe))
+                    probe.array[:] = self.scaling.terms * (1 + noise(probe))
                     self.solve(probe, solution)
             if self._method is _Method.USER and not (self._symmetric or self._transposed or self._can_transpose()):
                 transposed = self._workspace.own(self._matrix.transpose(PETSc.Mat()))
@@ -183,6 +183,11 @@ class StateSolver:
     def row_sizes(self) -> np.ndarray:
         """An estimate of the size of each row of the matrix."""
         return self._inspection.row_sizes
+
+    @property
+    def scaling(self) -> Scaling:
+        """What makes the matrix's unknowns alike, and its rows."""
+        return self._inspection.scaling
 
     @property
     def is_native(self) -> bool:

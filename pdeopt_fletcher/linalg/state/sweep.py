@@ -13,6 +13,7 @@ from pdeopt_fletcher.core.model import CONSTRAINTS, CONTROLS, Counts
 from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.stages import StageMatrices, Stages
 from pdeopt_fletcher.core.workspace import Workspace
+from pdeopt_fletcher.linalg.state.inspection import Scaling
 from pdeopt_fletcher.linalg.state.solver import StateSolver
 
 type Coupling = Callable[[int, PETSc.Vec, PETSc.Vec, bool], None]  # from a stage, x, out and "transposed?"
@@ -73,7 +74,7 @@ class Sweep:
         self._chain: Chain | None = None
         self._groups: list[list[int]] = []
         self._columns: dict[int, list[PETSc.Mat]] = {}
-        self._row_sizes: dict[int, np.ndarray] = {}  # of each stage that has been solved
+        self._scalings: dict[int, Scaling] = {}  # of each stage that has been solved
         self.tolerance, self.iterative = 1e-10, False
 
     def follow(self, chain: Chain) -> None:
@@ -82,7 +83,7 @@ class Sweep:
             alike = defaultdict(list)
             for stage, version in enumerate(chain.versions):
                 alike[None if chain.below else version].append(stage)
-            self._groups, self._row_sizes = list(alike.values()), {}
+            self._groups, self._scalings = list(alike.values()), {}
         self._chain, self._below, self.iterative = chain, chain.below, self._is_iterative()
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -128,7 +129,7 @@ class Sweep:
                 else:
                     right.array[:] = sources[stage]
                 solver = self._solver_of(stage)
-                solver.tolerance, self._row_sizes[stage] = tolerance, solver.row_sizes
+                solver.tolerance, self._scalings[stage] = tolerance, solver.scaling
                 try:
                     if transpose:
                         solver.solve_transpose(right, solution, small_residual=small_residual)
@@ -139,9 +140,7 @@ class Sweep:
                 results[stage] = solution.array_r
 
     def backward_error(self, residual: PETSc.Vec, solution: np.ndarray) -> float:
-        scaled = (
-            row / (self._row_sizes[stage] if stage in self._row_sizes else self._solver_of(stage).row_sizes)
-            for stage, row in enumerate(self._stages.rows(residual.array_r))
-        )
-        left, size = sums(self._workspace.comm, sum(row @ row for row in scaled), solution @ solution)
+        pairs = enumerate(zip(self._stages.rows(residual.array_r), self._stages.rows(solution), strict=True))
+        squares = [(self._scalings.get(k) or self._solver_of(k).scaling).squares(*pair) for k, pair in pairs]
+        left, size = sums(self._workspace.comm, *np.sum(squares, axis=0))
         return math.sqrt(left / size) if size else math.inf
