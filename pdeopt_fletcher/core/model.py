@@ -250,7 +250,7 @@ class StateLinearization(Linearization):
         """
 
     @abstractmethod
-    def state_row_sizes(self) -> np.ndarray:
+    def state_row_sizes(self, units: np.ndarray | None = None) -> np.ndarray:
         """Return the row sums of the absolute values in `diagonal`."""
 
     @abstractmethod

@@ -8,6 +8,7 @@ from pdeopt_fletcher.core.model import StateLinearization, Structure
 from pdeopt_fletcher.core.parallel import anywhere, sums
 from pdeopt_fletcher.core.workspace import Workspace
 from pdeopt_fletcher.linalg.entries import absolute_row_sums
+from pdeopt_fletcher.linalg.state.units import Units, field_units
 
 STAND_IN = 1e-6  # of the curvature that the state gives a control, where the objective gives it none
 
@@ -18,7 +19,7 @@ class Curvatures:
     def __init__(self, workspace: Workspace, structure: Structure) -> None:
         assert structure.state is not None
         self.comm, self.structure, self.state = workspace.comm, structure, structure.state
-        self.constants: dict[str, np.ndarray] = {}
+        self.constants: dict[str, object] = {}
 
 
 class Curvature:
@@ -28,7 +29,7 @@ class Curvature:
         self._shared, self._derivatives = shared, derivatives
         vars(self).update(shared.constants)
 
-    def _keep(self, name: str, values: np.ndarray, constant: bool) -> np.ndarray:
+    def _keep[T](self, name: str, values: T, constant: bool) -> T:
         if constant:
             self._shared.constants[name] = values
         return values
@@ -51,9 +52,21 @@ class Curvature:
         return not anywhere(self._shared.comm, (self.controls == 0).any())
 
     @cached_property
+    def units(self) -> Units:
+        """The `field_units` of a stage's state, from J_u in the first."""
+        shared, fields = self._shared, self._shared.state.fields()
+        units = field_units(shared.comm, self._derivatives.diagonal.at(0), fields) if len(fields) > 1 else Units()
+        return self._keep("units", units, shared.state.constant_jacobian)
+
+    def alike(self, residual: np.ndarray) -> np.ndarray:
+        """Return values like c in those units, so that the equations of one field cannot hide another's."""
+        sizes = self.units.equations
+        return residual if sizes is None else (self._shared.state.stages.rows(residual) / sizes).ravel()
+
+    @cached_property
     def row_sizes(self) -> np.ndarray:
-        """The row sums of |J_u|, in its diagonal blocks."""
-        return self._derivatives.state_row_sizes()
+        """The row sums of |J_u|, in its diagonal blocks, each in the unit of its own field."""
+        return self._derivatives.state_row_sizes(self.units.unknowns)
 
     @cached_property
     def induced(self) -> np.ndarray:

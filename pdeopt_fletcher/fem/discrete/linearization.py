@@ -174,9 +174,9 @@ class BlockLinearization(StateLinearization):
             layout.halos[Group.STATES].collect(tables[Group.STATES], layout.states(sums))
         return sums
 
-    def state_row_sizes(self) -> np.ndarray:
+    def state_row_sizes(self, units: np.ndarray | None = None) -> np.ndarray:
         sums = np.zeros(self._layout.split)
-        self.diagonal.add_row_sums(absolute_row_sums, self._layout.states(sums))
+        self.diagonal.add_row_sums(partial(absolute_row_sums, units=units), self._layout.states(sums))
         return sums
 
     def control_squares(self, weights: np.ndarray) -> np.ndarray:

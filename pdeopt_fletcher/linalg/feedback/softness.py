@@ -16,12 +16,13 @@ def softness(loop: Loop) -> tuple[bool, bool]:
         return False, False
     modes, (matrix, sizes) = state.smooth_modes(), loop.first_block()
     modes = orthonormal_rows(comm, modes)
+    units = 1.0 if (own := loop.curvature.units.unknowns) is None else own
     images = np.empty_like(modes)
     mode, image = matrix.createVecs()
     for k, values in enumerate(modes):
-        mode.array[:] = values
+        mode.array[:] = units * values
         matrix.mult(mode, image)
-        images[k] = image.array_r / np.where(sizes > 0, sizes, 1)
+        images[k] = image.array_r / (units * np.where(sizes > 0, sizes, 1))
     mode.destroy()
     image.destroy()
     softest = np.linalg.eigh(sum_array(comm, images @ images.T))[1][:, 0] @ images

@@ -46,7 +46,7 @@ class SecondOrderCorrection:
         """
         penalty, state = base.penalty, base.penalty.structure.state
         penalty.problem.constraints_at(trial.x, trial.c)
-        if not harmless < (excess := self._measure(trial.c, target)) < math.inf:
+        if not harmless < (excess := self._measure(base, trial.c, target)[0]) < math.inf:
             return 0.0 if math.isfinite(excess) else math.inf
         if state and state.linear_in_state and not base.loop.closed:
             # The trial point's own factors are needed next anyway, and with them one step is exact.
@@ -78,7 +78,7 @@ class SecondOrderCorrection:
 
         With `settle`, they end as soon as their rate shows that new factors will be needed.
         """
-        penalty, excess, error = base.penalty, self._measure(trial.c, target), math.inf
+        penalty, excess, error = base.penalty, self._measure(base, trial.c, target)[1], math.inf
         with self._borrow(VARIABLES, CONSTRAINTS) as (x, c):
             for left in reversed(range(most)):
                 c.waxpy(-1, target, trial.c)
@@ -86,23 +86,28 @@ class SecondOrderCorrection:
                 x.aypx(-1, trial.x)
                 penalty.structure.confine(x.array)
                 penalty.problem.constraints_at(x, c)
-                remaining = self._measure(c, target)
+                norm, remaining = self._measure(base, c, target)
                 if not remaining < _CONTRACTION * excess:
                     return length
                 x.copy(trial.x)
                 c.copy(trial.c)
                 rate, excess = remaining / excess, remaining
                 error = length * rate
-                if remaining <= harmless or error <= penalty.negligible * base.state_size:
+                if norm <= harmless or error <= penalty.negligible * base.state_size:
                     return 0.0
                 if settle and error * rate**left > _SETTLED * base.state_size:
                     break
         return error
 
-    def _measure(self, c: PETSc.Vec, target: PETSc.Vec) -> float:
+    def _measure(self, base: PenaltyPoint, c: PETSc.Vec, target: PETSc.Vec) -> tuple[float, float]:
+        """Return ‖c − target‖, and the same in units in which one field's round-off hides no other's progress."""
         with self._borrow(CONSTRAINTS) as (excess,):
             excess.waxpy(-1, target, c)
-            return excess.norm()
+            norm = excess.norm()
+            if not base.penalty.structure.state or base.loop.curvature.units.equations is None:
+                return norm, norm
+            excess.array[:] = base.loop.curvature.alike(excess.array_r)
+            return norm, excess.norm()
 
     def _chord_step(self, base: PenaltyPoint, excess: PETSc.Vec, move: PETSc.Vec) -> float:
         """Set the move that would remove an excess, and return its length if that is at hand."""
