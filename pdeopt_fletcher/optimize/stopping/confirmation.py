@@ -5,6 +5,7 @@ second test at the tolerance. The multipliers are only a certificate, and those 
 """
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -43,6 +44,7 @@ class _Candidate:
     multipliers: np.ndarray
     objective: float
     sizes: np.ndarray
+    alike: Callable[[np.ndarray], np.ndarray]  # puts the equations of all fields on one scale
 
 
 class Confirmation:
@@ -60,7 +62,7 @@ class Confirmation:
         if not isinstance(scales, StateScales):
             return ""
         x, y, multipliers = point.x.array_r, point.y_zero.array_r, duals.limits if duals else np.empty(0)
-        candidate = _Candidate(x, y, multipliers, point.objective, self._sizes(x))
+        candidate = _Candidate(x, y, multipliers, point.objective, self._sizes(x), point.loop.curvature.alike)
         # Most points pass against sizes that take no further assembly.
         rough = _Terms(point.loop.curvature.row_sizes * candidate.sizes[:m], np.zeros(multipliers.size), 0.0)
         fault = self._fault(candidate, rough)
@@ -69,7 +71,7 @@ class Confirmation:
         if fault and point.state_size <= VANISHING * scales.largest_state:
             # A solution at zero has no size of its own, but zero itself can be tried.
             zero = np.zeros(x.size)
-            zeros = (_Candidate(zero, factor * y, factor * multipliers, point.objective, zero) for factor in (0, 1))
+            zeros = (replace(candidate, x=zero, y=k * y, multipliers=k * multipliers, sizes=zero) for k in (0, 1))
             return fault if all(self._fault(each, None) for each in zeros) else ""
         return fault
 
@@ -142,9 +144,8 @@ class Confirmation:
         x, multipliers, allowed = candidate.x, candidate.multipliers, _SLACK * self._tol
         (largest,) = maxima(self._comm, candidate.sizes.max(initial=0))
         outside = np.maximum(self._lower - x, x - self._upper) > allowed * largest
-        residual, size, beyond = sums(
-            self._comm, np.abs(conditions.residual).sum(), terms.residual.sum(), outside.sum()
-        )
+        totals = (candidate.alike(each).sum() for each in (np.abs(conditions.residual), terms.residual))
+        residual, size, beyond = sums(self._comm, *totals, outside.sum())
         if not residual <= allowed * size:
             return f"There, {self._problem.constraint_name} is not zero."
         if beyond:
