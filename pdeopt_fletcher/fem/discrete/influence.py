@@ -17,6 +17,8 @@ _STEPS = (1e-2, 1e3, -1e3, 1e30, -1e30)
 _ALIKE = 100  # components whose sizes are within this factor share one scale
 _LINEAR = 1e15  # a step of a pressure, in which a residual is linear: it shows beside any force
 _ROUND_OFF = 1e-11  # of the largest response
+_NEAR = 10  # a flux within this factor of its potential keeps its mass
+_MATCHES = 8  # tries at the flux that balances a force; one that is lost in round-off gains 11 digits
 _ROUGH = 0.1  # the share of the noise that varies, and so has a gradient
 
 
@@ -27,7 +29,7 @@ class Influence:
     """
 
     def __init__(self, comm: MPI.Intracomm, residual_at: Callable[[np.ndarray], np.ndarray], start: np.ndarray) -> None:
-        self._comm, self._residual_at = comm, residual_at
+        self._comm, self._residual_at, self._start = comm, residual_at, start
         self._noise = np.random.default_rng(self._comm.rank).uniform(0.5, 1, start.size)
         self._point = start + 1e-3 * self._noise * np.where(start == 0, 1, start)
         self._residual = self._residual_at(self._point)
@@ -64,6 +66,27 @@ class Influence:
         uniform = self._change(vectors, size / self._noise[vectors])[vectors] / size
         return _typical(self._comm, np.maximum(np.abs(uniform), own / across**2)) * across / gradient
 
+    def flux_unit(self, flux: np.ndarray, scalar: np.ndarray) -> float:
+        """Return the size of a flux's dofs that a rough scalar state of size 1 drives, or 0 if it drives none."""
+        rest = self._start.copy()
+        rest[flux] = 0  # or its terms might drown those of the scalar
+        at_rest = self._residual_at(rest)
+
+        def response(places: np.ndarray, step: float) -> float:
+            moved = rest.copy()
+            moved[places] += step * self._noise[places]
+            with np.errstate(all="ignore"):
+                return _typical(self._comm, (self._residual_at(moved) - at_rest)[flux])
+
+        size = step = _STEPS[0] * maxima(self._comm, np.abs(rest[scalar]).max(initial=1))[0]
+        force = response(scalar, step)
+        for _ in range(_MATCHES if force else 0):
+            ratio = force / (response(flux, size) or _ROUND_OFF * force)
+            size *= ratio
+            if 0.5 < ratio < 2:
+                return size / step
+        return 0.0
+
     def _change(self, places: slice | np.ndarray, step: float | np.ndarray) -> np.ndarray:
         moved = self._point.copy()
         moved[places] += step * self._noise[places]
@@ -79,22 +102,36 @@ def _typical(comm: MPI.Intracomm, values: np.ndarray) -> float:
     return math.exp(total / count) if count else 0.0
 
 
-def weigh_pressures(
+def weigh_fields(
     comm: MPI.Intracomm,
     state: StateStructure,
     fields: Sequence[StateField],
     weights: np.ndarray,
     probe: Callable[[], Influence],
 ) -> None:
-    """Lower in place the weights of a pressure in units that drown the velocity, as pascals do for ice or rock."""
+    """Change in place the weights of fields whose units would let one drown another.
+
+    A flux in a Piola-mapped element is measured against the potential that drives it, which a length or a permeability
+    can put far from it. A pressure is measured against the velocity, which it drowns in pascals for ice or rock.
+    """
     size, stages = sum(field.rows.size for field in state.fields()), state.stages
     places = [(size * np.arange(stages.count)[:, None] + field.rows).ravel() for field in fields]
-    vectors = [each for each, field in zip(places, fields, strict=True) if field.is_vector and not field.is_global]
+    local = [(each, field) for each, field in zip(places, fields, strict=True) if not field.is_global]
+    scalars = [each for each, field in local if not field.is_vector]
+    velocities = [each for each, field in local if field.is_vector and field.is_nodal]
     across = sums(comm, size)[0] ** (1 / state.dimension)
-    for each, field in zip(places, fields, strict=True):
-        if vectors and not (field.is_vector or field.is_global):
-            unit = probe().pressure_unit(np.concatenate(vectors), each, across)
-            weights[each] /= (_ROUGH * unit) ** 2 if _ALIKE < _ROUGH * unit < math.inf else 1
+    for each in scalars if velocities else []:
+        unit = probe().pressure_unit(np.concatenate(velocities), each, across)
+        weights[each] /= (_ROUGH * unit) ** 2 if _ALIKE < _ROUGH * unit < math.inf else 1
+    for flux in (each for each, field in local if field.is_vector and not field.is_nodal):
+        own, *masses = sums(comm, *(weights[each].sum() for each in (flux, *scalars)))
+        driven = (
+            probe().flux_unit(flux, each) * math.sqrt(own / mass) / across
+            for each, mass in zip(scalars, masses, strict=True)
+            if mass
+        )
+        unit = max(driven, default=0.0)
+        weights[flux] /= unit**2 if 0 < unit < 1 / _NEAR or _NEAR < unit < math.inf else 1
 
 
 def require_action(statement: Statement, influence: Influence, places: Sequence[slice | np.ndarray]) -> None:

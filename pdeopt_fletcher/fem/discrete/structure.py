@@ -12,7 +12,7 @@ from pdeopt_fletcher.fem.assembly.components import components
 from pdeopt_fletcher.fem.discrete.box import Box
 from pdeopt_fletcher.fem.discrete.discretization import Discretization
 from pdeopt_fletcher.fem.discrete.forms import Block, VectorForm
-from pdeopt_fletcher.fem.discrete.influence import Influence, comparable_weights, require_action, weigh_pressures
+from pdeopt_fletcher.fem.discrete.influence import Influence, comparable_weights, require_action, weigh_fields
 from pdeopt_fletcher.fem.discrete.layout import Group
 from pdeopt_fletcher.fem.discrete.state_fields import plain_structure
 from pdeopt_fletcher.fem.memory import allowance
@@ -55,7 +55,7 @@ def describe(problem: Discretization, start: np.ndarray, box: Box, parts: Sequen
     weights = comparable_weights(problem.comm, weights, start, parts[first:], influence)
     state = _state_structure(problem, weights[: layout.numberings[Group.STATES].size])
     own = state.fields()[: -len(addition.states) if (addition := statement.given.addition) else None]
-    weigh_pressures(problem.comm, state, own, weights, cache(partial(probe, problem.forms.residual)))
+    weigh_fields(problem.comm, state, own, weights, cache(partial(probe, problem.forms.residual)))
     rows, offsets = problem.linear_system(start)
     limits = statement.read_limits()
     limited = box.lower is not None or bool(statement.given.constraints)
