@@ -155,8 +155,10 @@ class StateCheck:
             curvature.states @ newton**2 + curvature.controls @ fed**2,
         )
         energy += point.magnitude - objective + point.state_derivatives.dense_energy
-        scales.largest_energy = max(scales.largest_energy, energy)
-        scales.largest_state = max(scales.largest_state, point.state_size)
+        # A point that runs away owes its place to c, and beside its size any error in f would count as none.
+        if abs(point.objective - point.intercept) <= objective / 2:
+            scales.largest_energy = max(scales.largest_energy, energy)
+            scales.largest_state = max(scales.largest_state, point.state_size)
         at_round_off = point.at_round_off()
         infeasibility = self._infeasibility(point, at_round_off)
         measures = GainMeasures(
