@@ -83,9 +83,9 @@ def test_the_optimum_is_the_analytic_one(monkeypatch, paths):
     np.testing.assert_allclose(readings[::2], readings[1::2], atol=1e-12)
 
 
-@pytest.mark.parametrize("solver", ["direct", "multigrid"])
-def test_a_channel_has_the_flow_of_poiseuille(solver):
-    mesh = box_mesh(16, [0, 0], [2, 1], periodic=[True, False])
+@pytest.mark.parametrize(("solver", "cells"), [("direct", 16), ("multigrid", 16), ("multigrid", 6)])
+def test_a_channel_has_the_flow_of_poiseuille(solver, cells):
+    mesh = box_mesh(cells, [0, 0], [2, 1], periodic=[True, False])
     V, Q = fem.functionspace(mesh, ("P", 2, (2,))), fem.functionspace(mesh, ("P", 1))
     u, p, force, y = fem.Function(V), fem.Function(Q), fem.Constant(mesh, 0.0), ufl.SpatialCoordinate(mesh)[1]
     v, q = ufl.TestFunctions(ufl.MixedFunctionSpace(V, Q))

@@ -5,6 +5,8 @@
 Then FᵀR F is about W, which is the matching of Pearson and Wathen, and −J_z F pushes each row away from singular.
 """
 
+import math
+
 import numpy as np
 import scipy.sparse as sparse
 from mpi4py import MPI
@@ -16,6 +18,7 @@ from pdeopt_fletcher.linalg.entries import Entries
 
 _ROUND_OFF = 1e-10  # of a column's sum: a smaller entry is zero
 _DENSE = 1000  # entries of a column, or a tenth of the rows; a row of F as long would fill K
+_FILL = 50  # on a small mesh, a column is dense too if it alone gives K so many times the entries of J_z
 _SAMPLE = 500  # rows that tell the fill of J_z F
 _DOMINANCE = 1.2
 _STRONGEST = 1e6  # J_z F over J_u in one row; beyond that, z = ζ − F u would be lost to cancellation
@@ -53,8 +56,9 @@ class Pattern:
     ) -> None:
         sizes = np.abs(values)
         present = (sizes > entries.of_columns(_ROUND_OFF * entries.column_sums(sizes))) | (not constant)
-        (height,) = sums(comm, entries.height)
-        is_dense = entries.column_sums(present) > min(_DENSE, max(height / 10, 150))
+        lengths = entries.column_sums(present)
+        height, count = sums(comm, entries.height, lengths.sum())
+        is_dense = lengths > min(_DENSE, max(height / 10, min(150, math.sqrt(_FILL * count))))
         dense = entries.of_columns(is_dense) > 0
         claims = entries.of_columns(~is_dense / np.sqrt(costs))
         claims *= sizes
