@@ -13,14 +13,18 @@ from pdeopt_fletcher.core.workspace import Workspace
 def absolute_row_sums(matrix: PETSc.Mat, units: np.ndarray | None = None) -> np.ndarray:
     """Return the sums of |entries| in this rank's rows.
 
-    With `units`, a power of two for each local unknown, each row is summed in that of its own. That is collective.
+    With `units` for the local unknowns, each row is summed in that of its own. That is collective.
     """
-    offsets, columns, values = matrix.getValuesCSR()
-    np.abs(values, out=values)
     if units is None:
-        return _over_rows(np.add, values, offsets)
-    exponents = np.concatenate(matrix.comm.tompi4py().allgather(np.log2(units).round().astype(np.int16)))
-    return _over_rows(np.add, np.ldexp(values, exponents[columns], out=values), offsets) / units
+        offsets, _, values = matrix.getValuesCSR()
+        return _over_rows(np.add, np.abs(values, out=values), offsets)
+    scaled, factors = matrix.copy(), matrix.createVecRight()
+    factors.array[:] = units
+    scaled.diagonalScale(None, factors)
+    sums = absolute_row_sums(scaled) / units
+    scaled.destroy()
+    factors.destroy()
+    return sums
 
 
 def matrix_sum(first: PETSc.Mat, terms: Sequence[tuple[float, PETSc.Mat]]) -> PETSc.Mat:

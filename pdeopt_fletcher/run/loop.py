@@ -25,6 +25,7 @@ from pdeopt_fletcher.run.result import Iteration, Result
 from pdeopt_fletcher.run.session import Session
 from pdeopt_fletcher.run.storage import checkpoint, snapshots
 
+_UNBIASED = 10  # times an acceptable gain: new centres for less would let such steps back in, little by little
 _NEARLY_STATIONARY = 1e-3  # from here on, a long step may well feed on the error of the discretisation
 
 
@@ -214,7 +215,7 @@ class Run:
         elif ended and (cause := chart.obstruction(x, negligible)):
             method.ending = Ending(Status.MESH_LIMITED, cause)
             return outcome
-        elif ended and not method.ending and chart.bias(x) > negligible:
+        elif ended and not method.ending and chart.bias(x) > _UNBIASED * negligible:
             self._best = x, None, None
         else:
             return outcome

@@ -14,7 +14,7 @@ from pdeopt_fletcher.fem.shapes.surface import Surface
 
 _SPENT = 0.6  # radians that a normal may turn from the centre, before the pushes are out of date
 _ROUGH = 0.1  # of a pressure: that of a wave ten facets long
-_SMOOTHING = 4.0  # times the curvature that an objective is expected to have at the scale of the mesh
+_SMOOTHING = 6.0  # times the curvature that an objective is expected to have at the scale of the mesh
 _TYPICAL = 0.1  # strain of a change of shape
 _ALIKE = 100  # sizes of the state that may share their weights
 

@@ -78,7 +78,7 @@ class SecondOrderCorrection:
 
         With `settle`, they end as soon as their rate shows that new factors will be needed.
         """
-        penalty, excess, error = base.penalty, self._measure(base, trial.c, target)[1], math.inf
+        penalty, (plain, excess), error = base.penalty, self._measure(base, trial.c, target), math.inf
         with self._borrow(VARIABLES, CONSTRAINTS) as (x, c):
             for left in reversed(range(most)):
                 c.waxpy(-1, target, trial.c)
@@ -91,7 +91,8 @@ class SecondOrderCorrection:
                     return length
                 x.copy(trial.x)
                 c.copy(trial.c)
-                rate, excess = remaining / excess, remaining
+                # Each norm follows its largest field, and the slower of the two is the one that is left.
+                rate, plain, excess = max(remaining / excess, min(norm / plain, _CONTRACTION)), norm, remaining
                 error = length * rate
                 if norm <= harmless or error <= penalty.negligible * base.state_size:
                     return 0.0

@@ -124,7 +124,9 @@ class SplitStep:
         else:
             self._null_space.lift(point, subproblem.step, out)
             harmless = self._harmless_excess(point, out, tangent.decrease + normal.decrease)
-            if self._fraction == 1 and not measures.feasible:
+            if self._structure.metric is not None:  # such controls act on other equations than those that go astray
+                harmless = 0.0
+            elif self._fraction == 1 and not measures.feasible:
                 harmless = min(harmless, _feasibility_forcing(measures) * point.c_norm)
         with self._borrow(VARIABLES) as (work,):
             fraction = shortened(point, out, tangent, work) if searches else 1.0
