@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pdeopt_fletcher.fem.shapes.problem import ShapeProblem
     from pdeopt_fletcher.fem.statement.constraint import Constraint
     from pdeopt_fletcher.fem.statement.integrals import integral
+    from pdeopt_fletcher.fem.statement.prior import MaternPrior
     from pdeopt_fletcher.fem.statement.series import Series
     from pdeopt_fletcher.mesh import TaggedMesh, box_mesh, bundled_mesh, read_mesh
     from pdeopt_fletcher.nlp.problem import NonlinearProblem
@@ -34,6 +35,7 @@ __all__ = [
     "Counts",
     "InputError",
     "Iteration",
+    "MaternPrior",
     "MultiExperimentProblem",
     "NonlinearProblem",
     "PointObservations",
@@ -62,6 +64,7 @@ _MODULES = {
     "fem.statement.integrals": ("integral",),
     "fem.problems": ("ControlProblem", "MultiExperimentProblem", "TransientProblem"),
     "fem.shapes.problem": ("ShapeProblem",),
+    "fem.statement.prior": ("MaternPrior",),
     "fem.statement.series": ("Series",),
     "fem.forward": ("boundary_dofs", "solve_state"),
     "fem.grids": ("load_field",),

@@ -49,6 +49,46 @@ class Counts(Editable):
         return vars(self)[name]
 
 
+class Rows(Protocol):
+    """This rank's rows of a sparse, positive definite matrix. Its methods are collective."""
+
+    diagonal: np.ndarray
+
+    def __matmul__(self, values: np.ndarray) -> np.ndarray: ...
+
+    def squares(self, values: np.ndarray) -> np.ndarray:
+        """Multiply by the squares of the entries."""
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Solve with it, if it is like a mass matrix."""
+
+    def to_petsc(self) -> PETSc.Mat:
+        """Return a new matrix of all ranks' rows."""
+
+
+class Factored(Protocol):
+    """A term of f in some controls, whose Hessian is A M⁻¹A and is in no sparse block.
+
+    Attributes:
+        places: Those controls, in the local x.
+        delta: A δ with A ⪰ δM.
+    """
+
+    places: np.ndarray
+    delta: float
+
+    @property
+    def root(self) -> Rows:
+        """A."""
+
+    @property
+    def mass(self) -> Rows:
+        """M."""
+
+    def multiply(self, values: np.ndarray) -> np.ndarray:
+        """Apply the Hessian. Collective."""
+
+
 @dataclass(frozen=True)
 class StateStructure:
     """What a solver can exploit in a PDE constraint."""
@@ -62,6 +102,7 @@ class StateStructure:
     separable: bool = False  # ∇²f has no block between the state and the controls
     fields: Callable[[], Sequence[StateField]] = tuple  # those of one stage; the first call is collective
     stages: Stages = field(default_factory=Stages)
+    factored: Sequence[Factored] = ()
 
     def smooth_modes(self) -> np.ndarray:
         """Return the modes of all fields, as local rows over the state of one stage. Collective."""
@@ -89,6 +130,7 @@ class Duals:
 
     limits: np.ndarray
     bounds: np.ndarray  # this rank's entries
+    stiffness: tuple[np.ndarray, np.ndarray] | None = None  # a barrier's λ/s, on x and on h
 
 
 @dataclass(frozen=True)
@@ -239,7 +281,11 @@ class StateLinearization(Linearization):
 
     @abstractmethod
     def regularizer(self) -> PETSc.Mat | None:
-        """Return the control block of ∇²f, or None where it vanishes."""
+        """Return the sparse part of the control block of ∇²f, or None where it vanishes."""
+
+    @abstractmethod
+    def factored_weights(self) -> list[float]:
+        """Return the factor on each of the structure's `factored` terms."""
 
     @abstractmethod
     def march(self, x: PETSc.Vec, must_stop: Callable[[], bool]) -> bool:
@@ -323,13 +369,15 @@ class Problem(Protocol):
     Attributes:
         constraint_name: What error messages call c.
         objective_name: What they call f.
-        chart: That of the latest structure, if it has a centre.
     """
 
     comm: MPI.Intracomm
     constraint_name: str
     objective_name: str
-    chart: Chart | None
+
+    @property
+    def chart(self) -> Chart | None:
+        """That of the latest structure, if it has a centre."""
 
     def structure(self) -> Structure:
         """Describe the problem, with its current values as the start."""

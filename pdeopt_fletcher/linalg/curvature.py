@@ -44,6 +44,9 @@ class Curvature:
         """The row sums of the control block's absolute values."""
         block, structure = self._derivatives.regularizer(), self._shared.structure
         values = np.zeros(structure.start.size - structure.constraints) if block is None else absolute_row_sums(block)
+        for term, weight in zip(self._shared.state.factored, self._derivatives.factored_weights(), strict=True):
+            # That of its smoothest mode: its rows would overstate the size of a field by the fourth power of 1/h.
+            values[term.places - structure.constraints] += abs(weight) * term.delta**2 * term.mass.diagonal
         return self._keep("controls", values, self._shared.state.constant_regularizer)
 
     @cached_property

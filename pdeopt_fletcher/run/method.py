@@ -62,6 +62,8 @@ class Methods:
         self._workspace, self._structure, self._options, self._must_stop = workspace, structure, options, must_stop
         self._problem, self._split = problem, options.step == "split"
         self._feedback = options.feedback if self._split and structure.metric is None else "off"
+        if self._feedback == "auto" and structure.state and structure.state.factored:
+            self._feedback = "needed"  # no local gain matches such a term
         self._tol, self._feasible_at = options.tolerances(has_metric=structure.metric is not None)
         self._needs_barrier = needs_barrier(workspace.comm, structure)
         if self._needs_barrier and (options.paper or not self._split):

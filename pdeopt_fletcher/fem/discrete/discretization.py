@@ -14,6 +14,7 @@ from pdeopt_fletcher.fem.discrete.affine import AffineTerms
 from pdeopt_fletcher.fem.discrete.expansion import Expansion
 from pdeopt_fletcher.fem.discrete.forms import Forms
 from pdeopt_fletcher.fem.discrete.layout import Layout
+from pdeopt_fletcher.fem.discrete.prior import PriorTerm
 from pdeopt_fletcher.fem.discrete.sensors import Misfit
 from pdeopt_fletcher.fem.discrete.stage import Load, Stage
 from pdeopt_fletcher.fem.discrete.weights import control_weights, mass_diagonal
@@ -27,6 +28,7 @@ class Discretization:
 
     Attributes:
         masses: For each field, the measure of each owned dof.
+        priors: The terms that have no form, by their places among the integrals.
         affine: The short cuts of the present solve.
         affine_rows: With `affine_offsets`, the limits that follow those of the functionals.
     """
@@ -41,7 +43,12 @@ class Discretization:
             raise InputError("the Dirichlet conditions fix every dof of the state: refine the mesh")
         allowance(self.comm, layout.split, layout.size - layout.split, layout.count, len(self.functionals.limits))
         self.masses = [*(mass_diagonal(state.function_space) for state in statement.states), *weights]
-        self.forms = Forms(layout, statement.residual, statement.terms)
+        self.forms = Forms(layout, statement.residual, [term for term in statement.terms if term.prior is None])
+        self.priors = {
+            term.integral: PriorTerm(term.prior, layout.places_of(term.prior.field)[0])
+            for term in statement.terms
+            if term.prior is not None and term.integral is not None
+        }
         self.stage = Stage(statement.schedule, layout, self.forms)
         self.misfits = [Misfit(entry, statement.given.state, self.stage) for entry in statement.observations]
         self.affine: AffineTerms | None = None
@@ -59,10 +66,13 @@ class Discretization:
         for misfit in self.misfits:
             misfit.read()
 
-    def _shares(self, terms: Sequence[Term], load: Load) -> np.ndarray:
+    def _shares(self, terms: Sequence[Term], x: np.ndarray, load: Load) -> np.ndarray:
         """Return this rank's shares by stage: of some integrals, with zero for the others, and of the plain terms."""
         shares = np.zeros((len(self.functionals.integrals) + 1, self.layout.count))
         for term in terms:
+            if term.integral in self.priors:
+                shares[term.integral, -1] = self.priors[term.integral].value(x)
+                continue
             values = self.stage.values(self.forms.value(term).fastest, term.stages, load)
             shares[-1 if term.integral is None else term.integral, term.stages.start : term.stages.stop] += values
         return shares
@@ -78,7 +88,7 @@ class Discretization:
         """Return f(x), and where it is not finite."""
         with np.errstate(all="ignore"):
             shares, outer = (
-                self._shares(self.statement.objective_terms, self.stage.loader(x)),
+                self._shares(self.statement.objective_terms, x, self.stage.loader(x)),
                 self.functionals.objective,
             )
             where = self._first_undefined(np.isfinite(shares).all(axis=0))
@@ -92,7 +102,7 @@ class Discretization:
         """Return h(x)."""
         limits, count = self.functionals.limits, len(self.functionals.integrals)
         with np.errstate(all="ignore"):
-            shares = self._shares(self.functionals.terms_of(*limits), self.stage.loader(x))[:count].sum(axis=1)
+            shares = self._shares(self.functionals.terms_of(*limits), x, self.stage.loader(x))[:count].sum(axis=1)
             totals = sum_array(self.comm, np.append(shares, self.affine_rows @ x))
             return np.append([each.value(totals) for each in limits], totals[count:] + self.affine_offsets)
 
@@ -126,10 +136,12 @@ class Discretization:
         gradient[:] = 0
         for term in self.forms.terms:
             affine.add_gradient(term, x, load, gradient if term.integral is None else rows[term.integral])
+        for integral, prior in self.priors.items():
+            prior.add_gradient(x, rows[integral])
         self._add_misfit_gradients(x, gradient)
         if not len(rows):
             return None
-        values = self._shares(self.functionals.nonlinear, load)[:-1].sum(axis=1)
+        values = self._shares(self.functionals.nonlinear, x, load)[:-1].sum(axis=1)
         expansion = Expansion(self.comm, self.functionals, x, values, rows)
         gradient += expansion.gradients[0]
         return expansion
@@ -140,7 +152,7 @@ class Discretization:
             self.affine.matrices.assembler.make_room()
         stage, forms, functionals, load = self.stage, self.forms, self.functionals, self.stage.loader(x, y=y)
         factors, of_rows = np.split(np.append(1.0, -multipliers), [len(functionals.all)])
-        totals = sum_array(self.comm, self._shares(functionals.nonlinear, load).sum(axis=1))
+        totals = sum_array(self.comm, self._shares(functionals.nonlinear, x, load).sum(axis=1))
         weights = np.zeros(len(functionals.integrals))
         for each, factor in zip(functionals.all, factors, strict=True):
             slopes = each.outer.gradient(totals[each.used])
@@ -151,6 +163,8 @@ class Discretization:
         for term in forms.terms:
             factor = 1.0 if term.integral is None else weights[term.integral]
             stage.add(forms.gradient(term), term.stages, load, gradient, factor, plain=True)
+        for integral, prior in self.priors.items():
+            prior.add_gradient(x, gradient, weights[integral])
         self._add_misfit_gradients(x, gradient)
         return Conditions(residual, self.limits(x), gradient)
 

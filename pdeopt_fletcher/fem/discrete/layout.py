@@ -150,6 +150,10 @@ class Layout:
         table = x[self.starts[group] : self.starts[group + 1]].reshape(self.shapes[group])
         return table[:, self.numberings[group].slices[self._members[group].index(field)]]
 
+    def places_of(self, field: fem.Function) -> np.ndarray:
+        """Return the places of a state or a control in the local x, laid out as its `part` is."""
+        return self.part(np.arange(self.size), next(k for k, each in enumerate(self.fields) if each is field)).copy()
+
     def global_places(self, port: Port, stage: int, indices: np.ndarray, first: Group) -> np.ndarray:
         """Return where a port's unknowns lie in the whole of x, or of its part from some group on."""
         starts = np.array([numbering.starts for numbering in self.numberings])

@@ -161,6 +161,9 @@ class BlockLinearization(StateLinearization):
         weights = [self._weight(each.block.integral) for each in self._regularizing]
         return self._regularizer.at(weights) if weights else None
 
+    def factored_weights(self) -> list[float]:
+        return [self._weight(integral) for integral in self._problem.priors]
+
     def state_curvature(self) -> np.ndarray:
         layout = self._layout
         sums = np.zeros(layout.split)
@@ -229,7 +232,9 @@ class BlockLinearization(StateLinearization):
             each.add_hessian_product(source, target, self._weight(each.block.integral))
 
     def _add_formless_curvature(self, s: np.ndarray, out: np.ndarray) -> None:
-        """Add the terms of ∇²f s that come from sensors, and from nonlinear functions of integrals."""
+        """Add the terms of ∇²f s that come from sensors, from priors, and from nonlinear functions of integrals."""
+        for integral, prior in self._problem.priors.items():
+            out[prior.places] += self._weight(integral) * prior.multiply(s[prior.places])
         if self._problem.misfits:
             near, sums = self._layout.with_ghosts(s), self._layout.blank()
             for misfit in self._problem.misfits:

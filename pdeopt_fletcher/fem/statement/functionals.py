@@ -8,16 +8,21 @@ import ufl
 
 from pdeopt_fletcher.fem.statement.integrals import Integral, Outer
 from pdeopt_fletcher.fem.statement.kinds import Kind
+from pdeopt_fletcher.fem.statement.prior import MaternPrior
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """A scalar form that is summed over some stages, with its index if it is one of the integrals."""
+    """A scalar form that is summed over some stages, with its index if it is one of the integrals.
+
+    With a prior, the form only tells which field that is on.
+    """
 
     form: ufl.Form
     stages: range
     kind: Kind
     integral: int | None = None
+    prior: MaternPrior | None = None
 
 
 @dataclass(eq=False)
@@ -54,7 +59,8 @@ class Functionals:
                 self._forms[leaf] = self._read(leaf.form, name)
             if self._indices.setdefault((leaf, stages), len(self.integrals)) == len(self.integrals):
                 form, kind = self._forms[leaf]
-                self.integrals.append(Term(form, stages, kind, len(self.integrals)))
+                prior = leaf if isinstance(leaf, MaternPrior) else None
+                self.integrals.append(Term(form, stages[-1:] if prior is not None else stages, kind, len(self.integrals), prior))
         self.all.append(Functional(name, outer, [self._indices[leaf, stages] for leaf in outer.integrals]))
         return self.all[-1]
 

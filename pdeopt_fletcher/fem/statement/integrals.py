@@ -41,7 +41,7 @@ def integral(form: ufl.Form) -> Expression:
     """
     if not isinstance(form, ufl.Form) or form.empty() or terminals(form, ufl.Argument):
         raise InputError("integral takes a scalar UFL form such as u**2 * dx, with no test or trial function")
-    _let_forms_meet_integrals()
+    let_forms_meet_integrals()
     return Integral(form)
 
 
@@ -51,7 +51,7 @@ def has_integrals(value: object) -> bool:
 
 
 @functools.cache
-def _let_forms_meet_integrals() -> None:
+def let_forms_meet_integrals() -> None:
     """Give a meaning to arithmetic that UFL refuses. Its other sums and differences of forms go through `__add__`."""
     for name, operation in (("add", operator.add), ("mul", operator.mul), ("truediv", operator.truediv)):
         _extend(f"__{name}__", operation)

@@ -35,6 +35,7 @@ def check_presence(statement: Statement) -> None:
     for k, (term, _) in enumerate(statement.linear_constraints):
         _warn_if_repeated(statement, [term.form], f"linear constraint {k}", "make it a Constraint with stage=0")
     _check_objective(statement)
+    _check_priors(statement)
     _warn_of_macro_elements(statement)
     schedule.refuse_unlisted([leaf for _, leaf in statement.leaves()], given.controls)
 
@@ -70,6 +71,20 @@ def _check_objective(statement: Statement) -> None:
                 f"the objective does not contain the {'state' if index < len(states) else 'control'} '{field.name}'. "
                 "If that Function was created again, as by re-running a notebook cell, write the objective again too",
             )
+
+
+def _check_priors(statement: Statement) -> None:
+    priors, unknowns = [term.prior for term in statement.terms if term.prior is not None], statement.given.controls
+    for k, prior in enumerate(priors):
+        name = f"the MaternPrior on '{prior.field.name}'"
+        if not any(prior.field is each for index, each in enumerate(unknowns) if index not in statement.series):
+            raise InputError(f"{name} needs that Function to be a control, and one that is no Series")
+        if any(prior.field is other.field for other in priors[:k]):
+            raise InputError(f"{name} is not the only one: give each control one prior")
+        if any(shares_values(prior.mean, each) for each in (*unknowns, *statement.changing)):
+            raise InputError(f"the mean of {name} is an unknown or changes with the stage, and must be fixed data")
+        if statement.given.addition:
+            raise InputError(f"a ShapeProblem cannot move {name}: write a regulariser as a form")
 
 
 def _warn_of_macro_elements(statement: Statement) -> None:

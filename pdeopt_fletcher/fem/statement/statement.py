@@ -178,6 +178,7 @@ class Statement:
             forms += [(name, term.form) for term in self.functionals.terms_of(functional)]
             yield from ((name, constant) for constant in functional.outer.constants)
         yield from leaves_of(forms)
+        yield from (("the mean of a MaternPrior", term.prior.mean) for term in self.terms if term.prior is not None)
         yield from self.schedule.dirichlet_values()
 
     def read_constants(self) -> None:
@@ -213,7 +214,7 @@ class Statement:
         if has_integrals(given.running):
             raise InputError(
                 f"the objective is summed over the stages, so it must be a form; {given.once_name} and constraints "
-                "may be functions of integral(...)"
+                "may be functions of integral(...), or have a MaternPrior"
             )
         is_form = not has_integrals(given.once)
         self.functionals.append(name, Outer(ufl.zero() if is_form else self._read_scalar(given.once, name)), every[-1:])
@@ -227,6 +228,14 @@ class Statement:
         name = constraint_name(constraint, index)
         outer = Outer(self._read_scalar(constraint.form, name))
         return [self.functionals.append(name, outer, each) for each in stages_of(constraint, name, self.schedule.count)]
+
+    def read_quantity(self, scalar: Scalar, name: str, stages: range) -> Functionals:
+        """Read a scalar that is no part of the problem, as a `Constraint`'s would be. Collective."""
+        functionals = Functionals(self._read_functional)
+        functionals.append(name, Outer(self._read_scalar(scalar, name)), stages)
+        if any(term.prior is not None for term in functionals.integrals):
+            raise InputError(f"{name} cannot contain a MaternPrior")
+        return functionals
 
     def _read_scalar(self, scalar: Scalar, name: str) -> Expression:
         """Return a function of integrals, numbers and known Constants alone."""

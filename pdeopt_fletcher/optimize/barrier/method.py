@@ -247,7 +247,9 @@ class BarrierMethod(Method):
         multipliers = variables.multipliers + variables.absorbed(self.iterate.point.g_zero.array_r)
         bounds, limits = variables.sides.scatter(variables.sides.signs * multipliers)
         # A fixed control has no side, and its multiplier is all of its slope.
-        return Duals(limits, np.where(variables.sides.fixed, self.iterate.point.g_zero.array_r, bounds))
+        on_x, on_limits = variables.sides.scatter(variables.stiffness)
+        bounds = np.where(variables.sides.fixed, self.iterate.point.g_zero.array_r, bounds)
+        return Duals(limits, bounds, (on_x + variables.sides.pinning, on_limits))
 
     def _states(self) -> dict[str, Any]:
         return super()._states() | {

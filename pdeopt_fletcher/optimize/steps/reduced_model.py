@@ -12,6 +12,7 @@ from pdeopt_fletcher.core.model import CONTROLS, VARIABLES, Structure
 from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
 from pdeopt_fletcher.core.workspace import Workspace, dots
 from pdeopt_fletcher.linalg.curvature import STAND_IN, Curvature
+from pdeopt_fletcher.linalg.factored import FactoredRegularizer
 from pdeopt_fletcher.linalg.regularizer import Regularizer
 from pdeopt_fletcher.optimize.steps.proposal import FORCING
 from pdeopt_fletcher.penalty.hessian import NullSpace
@@ -122,6 +123,8 @@ class ReducedModel:
         if (metric := self._structure.metric) is not None:
             self.state.scale = self.state.scale or self._metric_scale(point, metric)
             added = added + self.state.scale * metric
+        if isinstance(self._regularizer, FactoredRegularizer):
+            self._regularizer.weights = point.state_derivatives.factored_weights()
         self._regularizer.update(block, partial(self._stand_in, point), added)
         self.region.refresh()
         if loop.added is not None and loop.shared.iterative:
@@ -139,7 +142,7 @@ class ReducedModel:
     def _create(self, block: PETSc.Mat | None) -> Regularizer:
         workspace, structure = self._workspace, self._structure
         bounded, chained = structure.lower is not None, self._pde.stages.chained
-        regularizer = Regularizer(workspace, self._pde.dimension, block, bounded=bounded, chained=chained)
+        regularizer = (FactoredRegularizer(workspace, self._pde, block, first=self._split, bounded=bounded) if self._pde.factored else Regularizer(workspace, self._pde.dimension, block, bounded=bounded, chained=chained))
         self.region = RegularizedRegion(workspace, structure, regularizer)
         self._cg = Steihaug(workspace, self.region, self._must_stop, memory=stored_directions(workspace), wary=True)
         self.subproblem = Subproblem(workspace, self.region, self._cg, paper=False)
