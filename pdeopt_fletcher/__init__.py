@@ -11,6 +11,10 @@ from pdeopt_fletcher.core.errors import InputError
 from pdeopt_fletcher.version import __version__
 
 if TYPE_CHECKING:
+    from pdeopt_fletcher.analysis.functional import ReducedFunctional
+    from pdeopt_fletcher.analysis.posterior import Posterior, posterior
+    from pdeopt_fletcher.analysis.sensitivity import Sensitivity, sensitivity
+    from pdeopt_fletcher.analysis.weight import choose_weight
     from pdeopt_fletcher.core.model import Counts
     from pdeopt_fletcher.core.status import Status
     from pdeopt_fletcher.fem.forward import boundary_dofs, solve_state
@@ -39,7 +43,10 @@ __all__ = [
     "MultiExperimentProblem",
     "NonlinearProblem",
     "PointObservations",
+    "Posterior",
+    "ReducedFunctional",
     "Result",
+    "Sensitivity",
     "Series",
     "ShapeProblem",
     "Status",
@@ -50,15 +57,22 @@ __all__ = [
     "box_mesh",
     "bundled_mesh",
     "check_derivatives",
+    "choose_weight",
     "estimate_threshold",
     "integral",
     "load_field",
+    "posterior",
     "read_mesh",
+    "sensitivity",
     "solve",
     "solve_state",
 ]
 
 _MODULES = {
+    "analysis.functional": ("ReducedFunctional",),
+    "analysis.posterior": ("Posterior", "posterior"),
+    "analysis.sensitivity": ("Sensitivity", "sensitivity"),
+    "analysis.weight": ("choose_weight",),
     "run.checks": ("CheckReport", "check_derivatives"),
     "fem.statement.constraint": ("Constraint",),
     "fem.statement.integrals": ("integral",),

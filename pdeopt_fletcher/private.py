@@ -1,5 +1,6 @@
-"""Every use of a private name of DOLFINx, FFCx, UFL or Basix. After an upgrade of those, look here first."""
+"""Every use of a private name of DOLFINx, FFCx, UFL, Basix or PETSc. After an upgrade of those, look here first."""
 
+import ctypes
 from typing import Any
 
 import basix.ufl
@@ -97,3 +98,10 @@ def module_name(form: ufl.Form, options: dict[str, Any], settings: dict[str, Any
     tag = ffcx_jit._compute_option_signature(ffcx.get_options(options))
     tag += ffcx_jit._compilation_signature(settings["cffi_extra_compile_args"], settings["cffi_debug"])
     return "libffcx_forms_" + ffcx.naming.compute_signature([form], tag)
+
+
+def mumps_inverse_entries(factors: PETSc.Mat, wanted: PETSc.Mat) -> None:
+    """Overwrite the entries of a matrix on rank 0 with those of an inverse. petsc4py does not wrap this call."""
+    handles = (ctypes.c_void_p(each.handle) for each in (factors, wanted))
+    if code := ctypes.CDLL(PETSc.__file__).MatMumpsGetInverseTranspose(*handles):
+        raise PETSc.Error(code)

@@ -5,7 +5,7 @@ import re
 
 from support import ROOT
 
-LAYERS = ["cli", "run", "fem", "nlp", "mesh", "optimize", "subproblem", "penalty", "linalg", "core"]
+LAYERS = ["cli", "analysis", "run", "fem", "nlp", "mesh", "optimize", "subproblem", "penalty", "linalg", "core"]
 PACKAGE = ROOT / "pdeopt_fletcher"
 
 
@@ -44,4 +44,4 @@ def test_the_examples_import_public_names_only():
 
 
 def test_the_solver_knows_no_finite_elements():
-    assert [layer for layer in LAYERS[1:] if imports(layer, "(dolfinx)")] == ["fem", "mesh"]
+    assert [layer for layer in LAYERS[1:] if imports(layer, "(dolfinx)")] == ["analysis", "fem", "mesh"]

@@ -129,5 +129,10 @@ def add_solver_options(parser: Parser) -> None:
         help="the same, but start afresh if there is no checkpoint yet: for jobs that are requeued",
     )
     group.add_argument("--threshold", action="store_true", help="estimate the threshold sigma* at the solution")
+    group.add_argument(
+        "--posterior",
+        action="store_true",
+        help="print standard errors; with --output, write the variance and the spectrum too",
+    )
     group.add_argument("--profile", action="store_true", help="print where the time went")
     group.add_argument("--quiet", action="store_true", help="leave out the iteration table")

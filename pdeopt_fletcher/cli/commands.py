@@ -10,6 +10,8 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pdeopt_fletcher.analysis.report import Report
+from pdeopt_fletcher.analysis.solved import require_controls
 from pdeopt_fletcher.cli import report
 from pdeopt_fletcher.cli.arguments import (
     SOLVER_OPTIONS,
@@ -30,6 +32,7 @@ from pdeopt_fletcher.fem.statement.validation import require_real_scalars
 from pdeopt_fletcher.mesh import describe_mesh, require_mesh_fits
 from pdeopt_fletcher.run.checks import check_derivatives
 from pdeopt_fletcher.run.options import Options, suggestion
+from pdeopt_fletcher.run.result import Result
 from pdeopt_fletcher.run.solve import claim_destinations, estimate_threshold, run
 from pdeopt_fletcher.run.storage import files, results
 from pdeopt_fletcher.version import __version__
@@ -195,6 +198,8 @@ def _build_and_run(
     if values.profile:
         profiling.begin()
     problem = _build(source, values)
+    if values.posterior:
+        require_controls(problem, "--posterior")
     label: dict[str, object] = {"name": source.name, "parameters": source.parameters(values)}
     label |= {side: getattr(values, side) for side in ("lower", "upper", "state_lower", "state_upper")}
     if hasattr(problem, "mesh"):
@@ -208,6 +213,14 @@ def _build_and_run(
         if world.rank == 0:
             success = _run(problem, options, values, label, after_start)
     return world.bcast(success)
+
+
+def _uncertainty(problem: Any, result: Result, label: dict[str, object], output: str | None) -> dict[str, Any]:
+    uncertainty = Report(problem)
+    say(report.uncertainty(uncertainty.summary["posterior"]))
+    if output is not None:
+        results.write_folder(problem, Path(output), result, label, uncertainty.write)
+    return uncertainty.summary
 
 
 def _run(
@@ -230,6 +243,11 @@ def _run(
     if values.threshold and result.success:
         document["threshold"] = estimate_threshold(problem, metric=str(result.options["metric"]))
         say(f"The threshold sigma* is about {document['threshold']:.4g}.")
+    if values.posterior and result.success:
+        try:
+            document |= _uncertainty(problem, result, label, values.output)
+        except InputError as error:
+            failures.append(f"the solve has converged, but there is no posterior: {error}")
     if values.json is not None:
         try:
             with shared_errors(problem.comm, f"cannot write {values.json}"):

@@ -26,9 +26,18 @@ def summary(result: Result, constraints: Sequence[dict[str, Any]], controls: Seq
     return "\n".join([f"\n{result.status.value}: {result.message}", *(f"  {k:15} {v}" for k, v in lines)])
 
 
-def _numbers(values: np.ndarray) -> str:
+def uncertainty(posterior: dict[str, Any]) -> str:
+    """Return the lines on a posterior, from its entry in the summary."""
+    values = np.array(posterior["eigenvalues"])
+    lines = [("eigenvalues", f"{(values > 1).sum()} above 1, the largest {values[0]:.6g}")] if values.size else []
+    lines += [("log evidence", f"{value:.8g}") for value in [posterior["log_evidence"]] if value is not None]
+    lines += [(row["name"], f"± {_numbers(np.ravel(row['std']), 4)}") for row in posterior["standard_errors"]]
+    return "\n".join(["posterior:", *(f"  {name:15} {text}" for name, text in lines)])
+
+
+def _numbers(values: np.ndarray, digits: int = 10) -> str:
     rest = f", and {values.size - _MOST_NUMBERS} more" * (values.size > _MOST_NUMBERS)
-    return ", ".join(f"{value:.10g}" for value in values[:_MOST_NUMBERS]) + rest
+    return ", ".join(f"{value:.{digits}g}" for value in values[:_MOST_NUMBERS]) + rest
 
 
 def _constraint(row: dict[str, Any]) -> str:

@@ -4,6 +4,7 @@ import gc
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
 from pathlib import Path
 from types import EllipsisType, NoneType
 from typing import Any, ClassVar, Self
@@ -65,6 +66,19 @@ def _of_fields(statement: Statement, of_states: list[Pair], of_controls: list[Pa
     return of_states + free[0] + of_controls + free[1]
 
 
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What a successful solve leaves beside the values of the unknowns.
+
+    Attributes:
+        stamp: Tells the problem and its unknowns as they then stood.
+    """
+
+    options: object
+    duals: Duals | None
+    stamp: object
+
+
 class ProblemBase(Editable):
     """N ≥ 1 stages of one set of forms. `ControlProblem` describes the arguments. Its methods are collective."""
 
@@ -107,6 +121,8 @@ class ProblemBase(Editable):
         self._multipliers: list[list[fem.Function]] = []
         self._discrete: Discretization | None = None
         self._box: Box | None = None
+        self._duals: Duals | None = None
+        self.solution: Solution | None = None
         self._discretize()
         self._set_bounds(bounds, state_bounds)
 
@@ -198,7 +214,7 @@ class ProblemBase(Editable):
 
     def close(self) -> None:
         """Release the compiled forms and their communicators. The Functions keep their values."""
-        self._discrete = self._box = None
+        self._discrete = self._box = self.solution = None
 
     def __enter__(self) -> Self:
         return self
@@ -271,7 +287,7 @@ class ProblemBase(Editable):
         start = trajectory.read_start(problem, self._trajectory)
         with self._keeping_values():
             problem.read_data()
-            self._box = Box(pairs, statement, problem.layout)
+            self._box = self.read_box()
             structure = describe(problem, start, self._box, self._components)
         assert structure.state is not None
         self._state_structure = structure.state
@@ -341,7 +357,7 @@ class ProblemBase(Editable):
         statement = self.discretization.statement
         if not statement.stands_here_for(self._given()):
             return None
-        return digest_of(known.numbers_in(each) for _, each in known.known_values(statement, self._pairs()))
+        return digest_of(known.numbers_in(each) for _, each in self.known_values())
 
     def corrects_bounds(self) -> bool:
         pairs = zip(self._pairs(), self.discretization.statement.fields, strict=True)
@@ -376,7 +392,7 @@ class ProblemBase(Editable):
 
     def _store_duals(self, duals: Duals | None) -> None:
         problem, densities = self.discretization, dict[int, list[fem.Function]]()
-        statement, first = problem.statement, len(problem.statement.states)
+        statement, first, self._duals = problem.statement, len(problem.statement.states), duals
         for constraint in statement.given.constraints:
             constraint.multiplier = None
         if duals is not None and self._box:
@@ -393,6 +409,63 @@ class ProblemBase(Editable):
         control = field - len(statement.states)
         varies = control in statement.series or (control < 0 and not statement.given.plan.steady)
         return functions if varies else functions[0]
+
+    def as_first_released(self) -> Self | None:
+        return None
+
+    def conclude(self, options: object | None) -> None:
+        self.solution = None if options is None else Solution(options, self._duals, self.stamp())
+
+    def stamp(self) -> object:
+        """Return what changes with the problem, its data or its unknowns on this rank. Not part of the interface."""
+        if (signature := self.signature()) is None:
+            return object()
+        return self.discretization.serial, signature, digest_of(self._owned_values())
+
+    def _owned_values(self) -> Iterator[np.ndarray]:
+        statement, kept = self.discretization.statement, self.discretization.layout.kept
+        for functions in self._trajectory:
+            yield from (each.x.array[dofs] for each, dofs in zip(functions, kept, strict=False))
+        for k, control in enumerate(statement.given.controls):
+            yield from map(values_of, statement.series.get(k, [control]))
+
+    def unknowns(self) -> np.ndarray:
+        """Return the local x that the problem holds. Not part of the public interface."""
+        return trajectory.read_start(self.discretization, self._trajectory)
+
+    def hold(self, x: np.ndarray) -> None:
+        """Invert `unknowns`, and leave all else that a solve has stored. Not part of the public interface."""
+        trajectory.write_solution(self.discretization, x, self._trajectory)
+
+    @contextmanager
+    def restored_on_error(self, constant: fem.Constant) -> Iterator[None]:
+        """Return a block after whose failure the problem and a Constant are as before. Not part of the interface."""
+        statement, before = self.discretization.statement, dict(vars(self))
+        holders = [
+            constant,
+            *statement.given.controls,
+            *(each for series in statement.series.values() for each in series),
+        ]
+        holders += [*statement.states, *(each for stage in (*self._trajectory, *self._multipliers) for each in stage)]
+        values = [values_of(each).copy() for each in holders]
+        limits = [(each, each.value, each.multiplier) for each in statement.given.constraints]
+        try:
+            yield
+        except BaseException:
+            vars(self).update(before)
+            for holder, own in zip(holders, values, strict=True):
+                values_of(holder)[...] = own
+            for each, *figures in limits:
+                each.value, each.multiplier = figures
+            raise
+
+    def known_values(self) -> Iterator[tuple[str, object]]:
+        """Yield the data, each with words for its place. Not part of the public interface."""
+        return known.known_values(self.discretization.statement, self._pairs())
+
+    def read_box(self) -> Box:
+        """Return the bounds, for data that have been read. Not part of the public interface."""
+        return Box(self._pairs(), self.discretization.statement, self.discretization.layout)
 
     def export(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self.store(x)

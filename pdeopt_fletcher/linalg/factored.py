@@ -86,7 +86,9 @@ class FactoredRegularizer(Regularizer):
         weights: Those of the terms, which `update` reads.
     """
 
-    def __init__(self, workspace: Workspace, state: StateStructure, block: PETSc.Mat | None, *, first: int, bounded: bool) -> None:
+    def __init__(
+        self, workspace: Workspace, state: StateStructure, block: PETSc.Mat | None, *, first: int, bounded: bool
+    ) -> None:
         super().__init__(workspace, state.dimension, block, bounded=bounded, chained=state.stages.chained)
         self._all = [_Square(workspace, term, first, state.dimension) for term in state.factored]
         self._squares: list[_Square] = []

@@ -178,6 +178,9 @@ class NonlinearProblem(Editable):
         self.multiplier = self.multiplier if y is None else y.copy()
         return self.x, self.multiplier
 
+    def conclude(self, options: object | None) -> None:
+        pass
+
     def export(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(x.size), x
 

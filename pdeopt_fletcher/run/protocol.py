@@ -38,6 +38,9 @@ class UserProblem(Problem, Protocol):
     def store(self, x: np.ndarray, y: np.ndarray | None = None, duals: Duals | None = None) -> tuple[Any, Any]:
         """Hand an iterate and its multipliers to the user, and return x and y as the user sees them."""
 
+    def conclude(self, options: object | None) -> None:
+        """Take note that what is stored is a solution, found with some options; or with None, that it is not."""
+
     def export(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return x as integer keys and values that mean the same on any number of ranks."""
 

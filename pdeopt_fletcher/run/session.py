@@ -1,7 +1,8 @@
 """What a solve has read of a problem, and the PETSc objects that depend on it."""
 
 import functools
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,15 @@ from pdeopt_fletcher.run.protocol import UserProblem
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+@contextmanager
+def quiet_kernels() -> Iterator[None]:
+    """Return a block with one thread, in which NumPy does not warn."""
+    # BLAS threads only get in each other's way on vectors of this size, and in that of other ranks.
+    # Overflow at a trial point is an ordinary event.
+    with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
+        yield
 
 
 class Session:
@@ -36,9 +46,7 @@ class Session:
         """Take the problem as it now stands, and free all that was made from it before."""
         self._stack.close()
         with ExitStack() as stack:
-            # BLAS threads only get in each other's way on vectors of this size, and in that of other ranks.
-            stack.enter_context(_thread_pools().limit(limits=1))
-            stack.enter_context(np.errstate(all="ignore"))  # overflow at a trial point is an ordinary event
+            stack.enter_context(quiet_kernels())
             stack.enter_context(petsc_options(self.options.petsc_options or {}, override=True))
             self.workspace = stack.enter_context(Workspace(self.problem.comm))
             self.stated = self.problem.structure()

@@ -96,6 +96,7 @@ def run(
                     results.write_folder(problem, Path(options.output), result, label)
             except InputError as error:
                 failures.append(str(error))
+        problem.conclude(session.options if result.success else None)
     result = with_sketch(result, problem.sketch())
     if not owns_process and anywhere(problem.comm, signals.signalled):
         ended = f"at iteration {result.iterations} with the status '{result.status}'"

@@ -61,6 +61,18 @@ class _Directions:
             s.maxpy(steps, self._directions[: self.count])
             gradient.maxpy(steps, self._products[: self.count])
 
+    def deflate(self, r: PETSc.Vec) -> np.ndarray:
+        """Remove from a residual what a step in their span would, and return that step's coefficients."""
+        with CONJUGATION:
+            steps = r.mDot(self._directions[: self.count])
+            r.maxpy(-steps, self._products[: self.count])
+        return steps
+
+    def complete(self, direction: PETSc.Vec, steps: np.ndarray) -> None:
+        """Make a direction conjugate to them, and add a step in their span."""
+        with CONJUGATION:
+            direction.maxpy(steps - direction.mDot(self._products[: self.count]), self._directions[: self.count])
+
 
 class Steihaug:
     """Lowers the model gᵀs + ½ sᵀB s within a radius, from a given s. Collective.
@@ -82,8 +94,36 @@ class Steihaug:
     ) -> None:
         self._region, self._must_stop, self._wary = region, must_stop, wary
         self._directions = _Directions(workspace, region.layout, memory)
+        self._workspace, self._memory, self._earlier = workspace, memory, list[_Directions]()
+        self._spare: list[_Directions] = []
         self._residual, self._direction, self._product, self._normed = workspace.vectors(region.layout, 4)
         self.progress, self.products = 1.0, 0
+
+    def learn(self) -> None:
+        """Let the directions of the last run precondition later ones, as Morales and Nocedal (2000) do by L-BFGS."""
+        if self._directions.count:
+            self._earlier.append(self._directions)
+            while sum(each.count for each in self._earlier) > self._memory:
+                self._spare.append(self._earlier.pop(0))
+            self._directions = (
+                self._spare.pop() if self._spare else _Directions(self._workspace, self._region.layout, self._memory)
+            )
+            self._directions.count = 0
+
+    def forget(self) -> None:
+        """Undo all that."""
+        self._spare, self._earlier = self._spare + self._earlier, []
+
+    def _inform(self, square: float) -> float:
+        """Precondition the residual anew with what was learnt, and return its square in that norm."""
+        if not self._earlier:
+            return square
+        self._residual.copy(self._product)
+        steps = [each.deflate(self._product) for each in reversed(self._earlier)]
+        self._region.precondition(self._product, self._direction)
+        for each in self._earlier:
+            each.complete(self._direction, steps.pop())
+        return self._residual.dot(self._direction)
 
     def run(
         self,
@@ -135,6 +175,7 @@ class Steihaug:
             if iteration == most or (stop and iteration):
                 return Exit.INTERRUPTED if stop else Exit.ITERATION_LIMIT
             self.progress = norm / first
+            expected = self._inform(norm * norm)
             self._directions.conjugate(p)
             product(p, self._product)
             region.multiply(p, self._normed)
@@ -146,7 +187,7 @@ class Steihaug:
             if descent == 0 or p_p <= 0:
                 return Exit.CONVERGED  # round-off has used up the Krylov space
             # Errors in the products leave a residual along stored directions, which no conjugate one can remove.
-            hidden = hidden + 1 if self._wary and abs(descent - norm * norm) > 0.2 * norm * norm else 0
+            hidden = hidden + 1 if self._wary and abs(descent - expected) > 0.2 * expected else 0
             sign = math.copysign(1, descent)
             reach = _distance_to_boundary(length_squared, sign * s_p, p_p, radius)
             inside = abs(descent) < reach * curvature

@@ -1,5 +1,6 @@
 """The values and first derivatives of a problem, from its compiled forms."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,14 +20,17 @@ from pdeopt_fletcher.fem.discrete.sensors import Misfit
 from pdeopt_fletcher.fem.discrete.stage import Load, Stage
 from pdeopt_fletcher.fem.discrete.weights import control_weights, mass_diagonal
 from pdeopt_fletcher.fem.memory import allowance
-from pdeopt_fletcher.fem.statement.functionals import Term
+from pdeopt_fletcher.fem.statement.functionals import Functionals, Term
 from pdeopt_fletcher.fem.statement.statement import Statement
+
+_serials = itertools.count()
 
 
 class Discretization:
     """The forms of one stage, and the numbered unknowns of all. Its methods are collective, and take the local x.
 
     Attributes:
+        serial: Tells it from all others, even after they have gone.
         masses: For each field, the measure of each owned dof.
         priors: The terms that have no form, by their places among the integrals.
         affine: The short cuts of the present solve.
@@ -35,7 +39,7 @@ class Discretization:
 
     def __init__(self, statement: Statement) -> None:
         self.statement, self.comm, self.functionals = statement, statement.comm, statement.functionals
-        weights = _control_weights(statement)
+        self.serial, weights = next(_serials), _control_weights(statement)
         series = {k: statement.lagged.get(k) for k in statement.series}
         kept = [np.flatnonzero(each) for each in weights]
         layout = self.layout = Layout(statement.schedule, statement.controls, kept, statement.ties, series)
@@ -105,6 +109,22 @@ class Discretization:
             shares = self._shares(self.functionals.terms_of(*limits), x, self.stage.loader(x))[:count].sum(axis=1)
             totals = sum_array(self.comm, np.append(shares, self.affine_rows @ x))
             return np.append([each.value(totals) for each in limits], totals[count:] + self.affine_offsets)
+
+    def value_of(self, quantity: Functionals, x: np.ndarray) -> float:
+        """Return a scalar that `Statement.read_quantity` has read."""
+        return quantity.objective.value(self._totals(quantity, self.stage.loader(x)))
+
+    def gradient_of(self, quantity: Functionals, x: np.ndarray) -> np.ndarray:
+        """Return its gradient."""
+        load, out, functional = self.stage.loader(x), np.zeros(x.size), quantity.objective
+        slopes = functional.outer.gradient(self._totals(quantity, load)[functional.used])
+        for term, slope in zip((quantity.integrals[k] for k in functional.used), slopes, strict=True):
+            self.stage.add(self.forms.gradient(term), term.stages, load, out, slope)
+        return out
+
+    def _totals(self, quantity: Functionals, load: Load) -> np.ndarray:
+        values = (self.stage.values(self.forms.value(term).fastest, term.stages, load) for term in quantity.integrals)
+        return sum_array(self.comm, np.array([each.sum() for each in values]))
 
     def residual(self, x: np.ndarray, out: np.ndarray) -> str:
         """Set out = c(x), and return where it is not finite."""

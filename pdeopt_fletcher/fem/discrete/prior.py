@@ -83,7 +83,11 @@ class PriorTerm:
     def mean(self) -> np.ndarray:
         """As it stands now. Not collective."""
         values = np.ravel(numbers_in(self.prior.mean))
-        return values[: self.places.size] if isinstance(self.prior.mean, fem.Function) else np.resize(values, self.places.size)
+        return (
+            values[: self.places.size]
+            if isinstance(self.prior.mean, fem.Function)
+            else np.resize(values, self.places.size)
+        )
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
         return self.root @ self.mass.solve(self.root @ values)

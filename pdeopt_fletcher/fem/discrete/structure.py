@@ -95,7 +95,8 @@ def _state_structure(problem: Discretization, weights: np.ndarray) -> StateStruc
         plain_structure(layout.numberings[Group.STATES], weights),
         constant_jacobian=constant(in_state),
         linear_in_state=forms.kind_in_state <= Kind.AFFINE,
-        constant_regularizer=constant([block for block in hessian if block.rows.group is not Group.STATES]) and varying.isdisjoint(problem.priors),
+        constant_regularizer=constant([block for block in hessian if block.rows.group is not Group.STATES])
+        and varying.isdisjoint(problem.priors),
         constant_state_hessian=constant([block for block in hessian if block.columns.group is Group.STATES]),
         constant_control_jacobian=constant(own or shared),
         separable=not (coupled or any(block.mirrored for block in hessian)),

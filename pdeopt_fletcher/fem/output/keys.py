@@ -21,7 +21,7 @@ def dof_keys(space: fem.FunctionSpace, part: int, parts: int) -> np.ndarray:
     cells, width = cell_dofs(space).shape
     if (original := input_cells(space.mesh)) is not None:
         return (original[:cells, None] * width + np.arange(width)) * parts + part
-    return _scramble(_submesh_names(space, cells, width) + np.uint64(part)).view(np.int64)
+    return scramble(_submesh_names(space, cells, width) + np.uint64(part)).view(np.int64)
 
 
 def _submesh_names(space: fem.FunctionSpace, cells: int, width: int) -> np.ndarray:
@@ -34,7 +34,7 @@ def _submesh_names(space: fem.FunctionSpace, cells: int, width: int) -> np.ndarr
     mesh, element = space.mesh, space.ufl_element()
     linear = basix.ufl.element("Lagrange", mesh.basix_cell(), 1)
     nodes = mesh.geometry.dofmaps[0][:cells, : linear.dim]
-    vertices = _scramble(np.asarray(mesh.geometry.input_global_indices)[nodes].astype(np.uint64))
+    vertices = scramble(np.asarray(mesh.geometry.input_global_indices)[nodes].astype(np.uint64))
     if element.is_real:
         weights = np.repeat(np.arange(width)[:, None], linear.dim, axis=1)
     elif space.element.interpolation_ident and not space.element.needs_dof_transformations:
@@ -43,11 +43,11 @@ def _submesh_names(space: fem.FunctionSpace, cells: int, width: int) -> np.ndarr
         weights = 2**21 + np.arange(width * linear.dim).reshape(width, linear.dim)
     names = np.zeros((cells, width), dtype=np.uint64)
     for vertex, weight in zip(vertices.T, weights.T.astype(np.int64).view(np.uint64), strict=True):
-        names += _scramble(vertex[:, None] + weight)
+        names += scramble(vertex[:, None] + weight)
     return names
 
 
-def _scramble(words: np.ndarray) -> np.ndarray:
+def scramble(words: np.ndarray) -> np.ndarray:
     """Mix 64-bit words one to one, with the constants of Steele, Lea and Flood's SplitMix."""
     words = words + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):

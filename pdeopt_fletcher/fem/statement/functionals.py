@@ -60,7 +60,9 @@ class Functionals:
             if self._indices.setdefault((leaf, stages), len(self.integrals)) == len(self.integrals):
                 form, kind = self._forms[leaf]
                 prior = leaf if isinstance(leaf, MaternPrior) else None
-                self.integrals.append(Term(form, stages[-1:] if prior is not None else stages, kind, len(self.integrals), prior))
+                self.integrals.append(
+                    Term(form, stages[-1:] if prior is not None else stages, kind, len(self.integrals), prior)
+                )
         self.all.append(Functional(name, outer, [self._indices[leaf, stages] for leaf in outer.integrals]))
         return self.all[-1]
 

@@ -53,11 +53,17 @@ class MaternPrior(Integral):
         # The form only tells where the field counts.
         super().__init__(ufl.inner(field, field) * ufl.dx(mesh))
         let_forms_meet_integrals()
-        self._field, self._mean, self._anisotropy = field, _read_mean(mean, field), _read_anisotropy(anisotropy, mesh.geometry.dim)
+        self._field, self._mean, self._anisotropy = (
+            field,
+            _read_mean(mean, field),
+            _read_anisotropy(anisotropy, mesh.geometry.dim),
+        )
         given = {"std": std, "length": length, "gamma": gamma, "delta": delta}
         given = {name: value for name, value in given.items() if value is not None}
         if set(given) not in ({"std", "length"}, {"gamma", "delta"}):
-            raise InputError(f"a MaternPrior takes std and length, or gamma and delta, not {' and '.join(given) or 'none'}")
+            raise InputError(
+                f"a MaternPrior takes std and length, or gamma and delta, not {' and '.join(given) or 'none'}"
+            )
         for name, value in given.items():
             if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
                 raise InputError(f"the {name} of a MaternPrior must be a number above 0, not {value!r}")
@@ -137,6 +143,10 @@ def _read_mean(mean: object, field: fem.Function) -> Mean:
 def _read_anisotropy(given: ArrayLike | None, dim: int) -> np.ndarray:
     matrix = np.eye(dim) if given is None else as_floats(given, "the anisotropy of a MaternPrior")
     square = matrix.shape == (dim, dim) and np.isfinite(matrix).all()
-    if not (square and np.allclose(matrix, matrix.T, rtol=1e-10, atol=1e-10 * np.abs(matrix).max()) and np.linalg.eigvalsh(matrix)[0] > 0):
+    if not (
+        square
+        and np.allclose(matrix, matrix.T, rtol=1e-10, atol=1e-10 * np.abs(matrix).max())
+        and np.linalg.eigvalsh(matrix)[0] > 0
+    ):
         raise InputError(f"the anisotropy of a MaternPrior must be a symmetric, positive definite {dim} × {dim} matrix")
     return (matrix + matrix.T) / 2

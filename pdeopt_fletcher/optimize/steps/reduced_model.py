@@ -142,7 +142,11 @@ class ReducedModel:
     def _create(self, block: PETSc.Mat | None) -> Regularizer:
         workspace, structure = self._workspace, self._structure
         bounded, chained = structure.lower is not None, self._pde.stages.chained
-        regularizer = (FactoredRegularizer(workspace, self._pde, block, first=self._split, bounded=bounded) if self._pde.factored else Regularizer(workspace, self._pde.dimension, block, bounded=bounded, chained=chained))
+        regularizer = (
+            FactoredRegularizer(workspace, self._pde, block, first=self._split, bounded=bounded)
+            if self._pde.factored
+            else Regularizer(workspace, self._pde.dimension, block, bounded=bounded, chained=chained)
+        )
         self.region = RegularizedRegion(workspace, structure, regularizer)
         self._cg = Steihaug(workspace, self.region, self._must_stop, memory=stored_directions(workspace), wary=True)
         self.subproblem = Subproblem(workspace, self.region, self._cg, paper=False)
@@ -258,6 +262,11 @@ class ReducedModel:
             )
 
         step = solve(gauss_newton=False)
+        # Under a smooth prior, a few large eigenvalues are all that CG has to find, and they change slowly.
+        if self._pde.factored and step.ending is Exit.CONVERGED and not (point.loop.closed or self.region.box):
+            self._cg.learn()
+        else:
+            self._cg.forget()
         # Far from a solution, the negative curvature of yᵀc is a poor guide. But f alone is no model of a shape.
         if step.ending is Exit.NEGATIVE_CURVATURE and not self._structure.linear and self._structure.metric is None:
             again = solve(gauss_newton=True)

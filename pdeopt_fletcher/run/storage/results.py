@@ -6,7 +6,7 @@ import math
 import platform
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -27,6 +27,8 @@ from pdeopt_fletcher.version import __version__
 FORMAT_VERSION = 1  # of the summary, and of the CSV files beside it
 SUMMARY = "summary.json"
 _STAGING, _READY, _LOCK = ".staging", ".ready", ".lock"
+
+type Annex = Callable[[Path], dict[str, Any]]  # writes further files, on all ranks, and returns keys for the summary
 
 
 def summary(problem: UserProblem, result: Result, label: dict[str, object] | None = None) -> dict[str, Any]:
@@ -84,7 +86,9 @@ def folder_context(folder: Path) -> str:
     return f"cannot write to the output folder {folder}"
 
 
-def write_folder(problem: UserProblem, folder: Path, result: Result, label: dict[str, object] | None) -> None:
+def write_folder(
+    problem: UserProblem, folder: Path, result: Result, label: dict[str, object] | None, annex: Annex | None = None
+) -> None:
     """Write all results aside, and only then put them in the place of earlier ones. Collective."""
     comm, staging = problem.comm, folder / _STAGING
     try:
@@ -93,10 +97,10 @@ def write_folder(problem: UserProblem, folder: Path, result: Result, label: dict
                 shutil.rmtree(staging, ignore_errors=True)
                 staging.mkdir()
         problem.write_fields(staging)
-        panels = problem.sketch()()
+        panels, further = problem.sketch()(), annex(staging) if annex else {}
         with shared_errors(comm):
             if comm.rank == 0:
-                _write_reports(staging, panels, result, summary(problem, result, label))
+                _write_reports(staging, panels, result, summary(problem, result, label) | further)
                 staging.replace(folder / _READY)
                 _publish(folder)
     except (InputError, OSError) as error:

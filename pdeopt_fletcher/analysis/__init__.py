@@ -1,0 +1,1 @@
+"""What follows the optimum: its uncertainty, its sensitivities, its weight, and the objective as a plain function."""
