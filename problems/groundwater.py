@@ -6,6 +6,8 @@ from dolfinx import fem
 
 from pdeopt_fletcher import ControlProblem, MaternPrior, PointObservations, box_mesh, solve_state
 
+GAMMA, DELTA, ANISOTROPY = 0.1, 0.5, [[1.25, 0.75], [0.75, 1.25]]  # of the prior
+
 
 def build(cells: int = 32, alpha: float = 1.0, noise: float = 0.005) -> ControlProblem:
     """−∇·(exp(m) ∇h) = 0 on the unit square, with h = 0 below and 1 above, as in hIPPYlib's tutorial.
@@ -32,6 +34,6 @@ def build(cells: int = 32, alpha: float = 1.0, noise: float = 0.005) -> ControlP
     wells.values = wells.read(head) + noise * random.standard_normal(50)
     head.x.array[:] = m.x.array[:] = 0
 
-    prior = MaternPrior(m, gamma=0.1, delta=0.5, anisotropy=[[1.25, 0.75], [0.75, 1.25]])
+    prior = MaternPrior(m, gamma=GAMMA, delta=DELTA, anisotropy=ANISOTROPY)
     objective = fem.Constant(mesh, float(alpha)) * prior
     return ControlProblem(objective=objective, residual=residual, state=head, control=m, bcs=bcs, observations=wells)

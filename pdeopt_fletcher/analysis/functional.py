@@ -69,12 +69,12 @@ class ReducedFunctional:
             return space.point.objective
 
     def gradient(self, x: ArrayLike) -> np.ndarray:
-        """Return its gradient, for one more solve."""
+        """Return its gradient, for two more solves."""
         with self._at(x) as space:
             return self._whole(self._differentiated(space))
 
     def hessian_product(self, x: ArrayLike, direction: ArrayLike) -> np.ndarray:
-        """Return its Hessian times a direction, for two more."""
+        """Return its Hessian times a direction, for another two."""
         with self._at(x) as space:
             self._differentiated(space)
             return self._whole(space.hessian(self._own(direction, "the direction")))

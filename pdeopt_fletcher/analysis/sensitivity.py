@@ -240,7 +240,12 @@ class _ActiveSet:
             if len(rows)
             else None
         )
-        of_rows = projector.multipliers(gradient) if projector and not structure.limits else np.empty(0)
+        of_rows = np.empty(0)
+        if projector and not structure.limits:  # a solve keeps no multipliers of linear rows, and y depends on them
+            of_rows = projector.multipliers(gradient)
+            space.hold(self.duals.limits, self.duals.bounds + of_rows @ rows, self.stiffness)
+            space.point.linearize()
+            space.differentiate()
         objective, force, residual, gaps, bounds = self._partials(space, parameter, of_rows)
         change = -space.restore(residual)
         start = np.where(self.free, 0, bounds[m:])

@@ -21,6 +21,7 @@ _RULES = "discrepancy", "evidence"
 _LONGEST = math.log(100)  # of a step in log α, beyond which the last solution is a poor start
 _DECADES = 20  # from the first weight
 _MATCHED = 1e-6  # relative error of the misfit
+_JUMP = 1e-3  # of the misfit between two weights that are nearly the same: more than a solve's tolerance explains
 _MOST_SOLVES = 60
 _MOST_ITERATIONS = 150  # of each, since a search may well come to weights that are too small to solve with
 _SATURATED = 1e-4  # the regulariser's term over the misfit, below which that hardly changes any more
@@ -112,6 +113,8 @@ def _discrepancy(search: _Search, target: float) -> None:
         high = min((each.place for each in trials if error(each) > 0), default=math.inf)
         if math.isfinite(high - low):
             if high - low < _MATCHED or len(trials) > _MOST_SOLVES:
+                if abs(error(last)) < _JUMP:
+                    return
                 raise InputError(
                     f"the misfit jumps past {target:.6g} at the weight {math.exp(low):.6g}, between two minima"
                 )

@@ -56,7 +56,7 @@ def test_the_state_is_solved_once_and_edits_take_effect():
     assert [f(f.start), f.counts.state_solves] == [first, solves]
     f.gradient(f.start)
     f.hessian_product(f.start, f.start)
-    assert f.counts.state_solves == solves + 3
+    assert f.counts.state_solves == solves + 4
     p.kappa.value = 2
     assert f(f.start) == pytest.approx(integrate(problem.objective))
     assert f(f.start) > 1.5 * first
