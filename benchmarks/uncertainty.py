@@ -84,7 +84,7 @@ def draw(path: str) -> None:
     for _ in post.samples(1):
         fields["A sample"] = m.x.array.copy()
     scale = {"vmin": min(map(min, fields.values())), "vmax": max(map(max, fields.values()))}
-    fields["The standard deviation, and the wells"] = np.sqrt(post.variance(m).x.array)
+    fields["Standard deviation, wells"] = np.sqrt(post.variance(m).x.array)
     figure = Figure(figsize=(14, 3.1), layout="constrained")
     for axes, (title, values), style in zip(
         figure.subplots(1, 4), fields.items(), [scale] * 3 + [{"cmap": "magma"}], strict=True

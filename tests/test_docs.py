@@ -15,7 +15,9 @@ def page(name):
     return (ROOT / name).read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize(("name", "ranks"), [("docs/tutorial.md", 1), ("docs/tutorial.md", 2), ("README.md", 1)])
+@pytest.mark.parametrize(
+    ("name", "ranks"), [("docs/tutorial.md", 1), ("docs/tutorial.md", 2), ("docs/uncertainty.md", 2), ("README.md", 1)]
+)
 def test_the_code_runs(tmp_path, name, ranks):
     blocks = re.findall(r"```python\n(.*?)```", page(name), re.DOTALL)
     assert blocks

@@ -6,11 +6,14 @@ from matplotlib.ticker import MaxNLocator
 
 from pdeopt_fletcher.run.storage.picture import ShownFigure
 
+_NEGLIGIBLE = 1e-5  # smaller ones, down to round-off, would take up most of the axis
+
 
 def draw_spectrum(eigenvalues: np.ndarray) -> Figure:
     """Return the sizes of the eigenvalues, on a log scale."""
     figure = ShownFigure(figsize=(5.4, 3.9), layout="constrained")
     axes, ordered = figure.add_subplot(), eigenvalues[np.argsort(-np.abs(eigenvalues))]
+    ordered = ordered[np.abs(ordered) > _NEGLIGIBLE * min(1, np.abs(ordered).max(initial=0))]
     for sign, label in ((1, "positive"), (-1, "negative")):
         if (places := np.flatnonzero(sign * ordered > 0)).size:
             axes.plot(places + 1, sign * ordered[places], "o", markersize=4, label=label)
