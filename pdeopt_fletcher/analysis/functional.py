@@ -150,7 +150,8 @@ class ReducedFunctional:
         for guess in (self._state, space.structure.start[:m]):
             point.x.array[:] = np.concatenate([guess, x])
             point.linearize()
-            if space.feedback.solve_pde(point):
+            # Iterative solves leave the last correction rough, which a line search would see as noise in f.
+            if space.feedback.solve_pde(point) and (not point.loop.shared.iterative or space.feedback.solve_pde(point)):
                 self._x, self._state = x, point.x.array_r[:m].copy()
                 return
         point.state_solver  # noqa: B018  (names a singular Jacobian)
