@@ -39,6 +39,12 @@ def torsion(mesh, modulus=1.0, load=1.0, **changes):
     return ShapeProblem(**parts | {name: each(u) if isfunction(each) else each for name, each in changes.items()})
 
 
+def level_set(mesh, radius=1.0):
+    """The best shape is the disc of that radius about the origin. There is no PDE."""
+    x = ufl.SpatialCoordinate(mesh)
+    return ShapeProblem(objective=(inner(x, x) - fem.Constant(mesh, radius**2)) * dx, moving=ds)
+
+
 def least_volume_ratio(problem):
     """The least signed volume of a simplex, over its first one."""
     mesh, space = problem.mesh, problem.displacement.function_space

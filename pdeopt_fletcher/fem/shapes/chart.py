@@ -32,14 +32,15 @@ class ShapeChart:
         self._comm, self._first = problem.comm, count - len(extension.states)
         self._places, self._own = places, places[self._first : count]
         self.rows, self._work = np.concatenate(self._own), blank_like(extension.control)
-        self._masses, self._centre, self._size = np.empty(0), np.empty(0), 1.0
+        self._masses, self._centre, self._size, self._extent = np.empty(0), np.empty(0), 1.0, 1.0
 
     def weigh(self, weights: np.ndarray, start: np.ndarray, metric: np.ndarray) -> np.ndarray:
         """Let a typical change of shape weigh as much as the user's states do. Return the metric on all controls."""
         self._masses = weights[: self._problem.layout.split].copy()
         self._masses[self.rows], self._centre = 0, self.displacement(start)
         self._size = self._state_size(start) or 1.0
-        for places, unit in zip(self._own, (self._surface.extent / self._extension.unit, 1.0), strict=False):
+        self._extent = self._surface.extent_at(self._centre)
+        for places, unit in zip(self._own, (self._extent / self._extension.unit, 1.0), strict=False):
             weights[places] *= (self._size / (_TYPICAL * unit)) ** 2
         whole = np.zeros(start.size)
         whole[self._places[-1]] = metric

@@ -72,6 +72,7 @@ class Extension:
         self.roughness_weight = fem.Constant(mesh, 0.0)
         self.guard = expand_derivatives(cells.guard(self.pull_back.gradient, self.guard_weight) + self._roughness())
         self._stiffness = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+        self._foundation = fem.Constant(mesh, 0.0)  # It holds a body that nothing else does, and a slender one.
         self._pushes = [blank_like(motion) for _ in range(dim + len(keep))]
         amounts = list(self.control)
         self.residual = []
@@ -107,9 +108,7 @@ class Extension:
     def _elasticity(self, load: Expression) -> ufl.Form:
         space, element = self._centre.function_space, self._cells.element
         mesh, d, w = space.mesh, self._frame * (self.states[0] - self._centre), self._frame * ufl.TestFunction(space)
-        # The foundation holds a body that nothing else does, and a slender one.
-        foundation = fem.Constant(mesh, _FOUNDATION / self._surface.extent**2)
-        energy = 2 * ufl.inner(ufl.sym(ufl.grad(d)), ufl.sym(ufl.grad(w))) + foundation * ufl.inner(d, w)
+        energy = 2 * ufl.inner(ufl.sym(ufl.grad(d)), ufl.sym(ufl.grad(w))) + self._foundation * ufl.inner(d, w)
         body = self._stiffness * energy * ufl.dx(mesh, degree=2 * element.degree)
         at_nodes = at_points(mesh, element.points, np.ones(element.dim))
         loads = -ufl.inner(load, w) / abs(ufl.JacobianDeterminant(mesh)) * at_nodes
@@ -138,6 +137,7 @@ class Extension:
         for function in (*self.states, self.control):
             function.x.array[:] = 0
         self.states[0].x.array[:] = self._centre.x.array[:] = values.ravel()
+        self._foundation.value = _FOUNDATION / surface.extent_at(displacement) ** 2
         sizes, nodes = cells.sizes(displacement), cells.nodes[: cells.owned]
         logarithms, count = sums(self._comm, np.log(sizes[: cells.owned]).sum(), cells.owned)
         typical = np.exp(logarithms / count)

@@ -25,14 +25,18 @@ class Surface:
 
     Attributes:
         measures: Those of the facets, on the boundary and inside.
-        extent: The diagonal of the box around them at rest.
+        extent: That at rest.
     """
 
     def __init__(self, cells: MovingCells, sets: FacetSets, moving: np.ndarray, pushed: np.ndarray) -> None:
         self._comm, self._cells, self._pushed, self._patch = cells.comm, cells, pushed, Patch(cells, sets, moving)
-        self.measures, points = sets.measures(moving), self._patch.points().reshape(-1, cells.dim)
+        self.measures, self.extent = sets.measures(moving), self.extent_at(None)
+
+    def extent_at(self, displacement: np.ndarray | None) -> float:
+        """Return the diagonal of the box around the facets."""
+        points = self._patch.points(displacement).reshape(-1, self._cells.dim)
         upper, lower = (maxima(self._comm, *each.max(axis=0, initial=-np.inf)) for each in (points, -points))
-        self.extent = float(np.linalg.norm(np.add(upper, lower)))
+        return float(np.linalg.norm(np.add(upper, lower)))
 
     def areas(self, displacement: np.ndarray | None = None) -> np.ndarray:
         """Return each node's share of the area."""

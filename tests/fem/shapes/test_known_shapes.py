@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from shaped import HALF, STIFFEST, crossed, facets, least_volume_ratio, moments, torsion
+from shaped import HALF, STIFFEST, crossed, facets, least_volume_ratio, level_set, moments, torsion
 from support import integrate
 from ufl import ds, dx, grad, inner
 
@@ -136,6 +136,11 @@ def test_an_inclusion_attains_the_bound_of_hashin_and_shtrikman():
     )
     assert error_of(problem, -10 - 0.25 / (0.75 / 20 - 1 / 9), most=15) < 1.3e-3
     assert problem.quality > 0.3
+
+
+@pytest.mark.parametrize("radius", [0.15, 6.0])
+def test_a_shape_may_shrink_or_grow_many_times_over(radius):
+    assert error_of(level_set(crossed(10, 1.0), radius), -np.pi / 2 * radius**4, most=25) < 5e-5
 
 
 def test_a_ball_from_a_level_set():
