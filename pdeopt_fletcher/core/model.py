@@ -350,7 +350,7 @@ class Chart(Protocol):
     def bias(self, x: np.ndarray) -> float:
         """Return the part of f at x that a new centre would remove."""
 
-    def stabilise(self, step: np.ndarray, scale: float) -> bool:
+    def stabilise(self, before: np.ndarray, after: np.ndarray, scale: float) -> bool:
         """Take note of a step near a solution that its model did not bound. Tell whether f now resists such steps."""
 
     def guard(self, x: np.ndarray) -> float:

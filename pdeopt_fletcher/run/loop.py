@@ -208,9 +208,13 @@ class Run:
         x, measures = method.iterate.point.x.array_r.copy(), cast(GainMeasures, method.iterate.measures)
         ended, negligible = method.ending or measures.converged, measures.acceptable_gain
         near = not ended and method.held_back and self._history[-1].optimality < _NEARLY_STATIONARY
-        if near and chart.stabilise(x - method.iterate.trial.x.array_r, measures.objective):
+        other = method.iterate.trial.x.array_r if near else x
+        if near and chart.stabilise(*((x, other) if outcome == "rejected" else (other, x)), measures.objective):
             outcome = "recovered"  # from the iterate before that step
         elif not method.ending and chart.is_spent(x, measures.energy):
+            if cause := chart.obstruction(x, np.inf):  # one that no further step would make up for
+                method.ending = Ending(Status.MESH_LIMITED, cause)
+                return outcome
             self._best = x, None, None
         elif ended and (cause := chart.obstruction(x, negligible)):
             method.ending = Ending(Status.MESH_LIMITED, cause)
