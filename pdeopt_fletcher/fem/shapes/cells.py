@@ -13,7 +13,7 @@ from pdeopt_fletcher.fem.statement.rewriting import Expression
 MOST_DISTORTION = 5.0  # first quality over present quality, from which a cell is guarded
 MOST_SCALING = 30.0  # of a cell's size, either way, likewise
 _LEAST_LEFT = 1 / 3  # of a cell's volume and of its quality after a step; its inverse limits growth
-_SHORTER = 0.85
+SHORTER = 0.85  # the factor by which a step is cut
 
 
 class MovingCells:
@@ -94,7 +94,7 @@ class MovingCells:
 
         while anywhere(self.comm, (spoilt := np.flatnonzero(are_spoilt(slice(None)))).size > 0):
             while spoilt.size:
-                fraction *= _SHORTER
+                fraction *= SHORTER
                 spoilt = spoilt[are_spoilt(spoilt)]
             fraction = -maxima(self.comm, -fraction)[0]
         return fraction

@@ -8,11 +8,12 @@ from pdeopt_fletcher.core.parallel import anywhere, maxima, sums
 from pdeopt_fletcher.fem.assembly.dofs import blank_like
 from pdeopt_fletcher.fem.discrete.discretization import Discretization
 from pdeopt_fletcher.fem.discrete.structure import field_places
-from pdeopt_fletcher.fem.shapes.cells import MOST_DISTORTION, MOST_SCALING, MovingCells
+from pdeopt_fletcher.fem.shapes.cells import MOST_DISTORTION, MOST_SCALING, SHORTER, MovingCells
 from pdeopt_fletcher.fem.shapes.extension import Extension
 from pdeopt_fletcher.fem.shapes.surface import Surface
 
 _SPENT = 0.6  # radians that a normal may turn from the centre, before the pushes are out of date
+_BEYOND = 0.2  # radians by which a step may overshoot that; more would fold a corner into an ear
 _ROUGH = 0.1  # of a pressure: that of a wave ten facets long
 _SMOOTHING = 6.0  # times the curvature that an objective is expected to have at the scale of the mesh
 _TYPICAL = 0.1  # strain of a change of shape
@@ -61,8 +62,12 @@ class ShapeChart:
         return self._extension.displacement(self._at_nodes(x, self._first))
 
     def longest(self, x: np.ndarray, step: np.ndarray) -> float:
-        """Return the fraction of a step that the cells allow."""
-        return self._cells.longest(self.displacement(x), self.displacement(step))
+        """Return the fraction of a step that the cells allow, and that leaves the pushes near the normals."""
+        here, change, turn = self.displacement(x), self.displacement(step), self._surface.turn
+        fraction, most = self._cells.longest(here, change), max(turn(self._centre, here), _SPENT) + _BEYOND
+        while turn(self._centre, here + fraction * change) > most:
+            fraction *= SHORTER
+        return fraction
 
     def guard(self, x: np.ndarray) -> float:
         if not (self._extension.guard_weight.value or self._extension.roughness_weight.value):
@@ -83,10 +88,13 @@ class ShapeChart:
         guarded, whole = sums(self._comm, volumes @ (strains[: volumes.size] > 1).mean(axis=1), volumes.sum())
         return guarded / whole
 
-    def stabilise(self, step: np.ndarray, scale: float) -> bool:
-        weight = self._extension.roughness_weight
-        if weight.value or self._surface.roughness(self._at_nodes(step, -1)) < _ROUGH:
+    def stabilise(self, before: np.ndarray, after: np.ndarray, scale: float) -> bool:
+        weight, surface = self._extension.roughness_weight, self._surface
+        # Without a PDE the objective is exact for the shape at hand, so whatever a step gains is real.
+        if weight.value or not self._first or surface.roughness(self._at_nodes(after - before, -1)) < _ROUGH:
             return False
+        if surface.bending(self.displacement(after)) < surface.bending(self.displacement(before)):
+            return False  # It takes a rough step to remove a kink.
         weight.value = _SMOOTHING * scale
         return True
 

@@ -83,6 +83,12 @@ class Surface:
         varying, whole = sums(self._comm, by_facet.var(axis=1).sum(), np.square(by_facet).mean(axis=1).sum())
         return varying / whole if whole else 0.0
 
+    def bending(self, displacement: np.ndarray) -> float:
+        """Return about the sum of the squared angles between neighbouring facets."""
+        patch, owned = self._patch, self._cells.index_map.size_local
+        spreads = patch.at_nodes(_squares(patch.normals(displacement)[0]))[:owned][self._pushed[:owned]]
+        return sums(self._comm, np.linalg.eigvalsh(spreads)[:, :-1].sum())[0]
+
     def turn(self, before: np.ndarray, after: np.ndarray) -> float:
         """Return the largest angle by which a normal differs between two displacements."""
         first, second = (self._patch.normals(each)[0] for each in (before, after))

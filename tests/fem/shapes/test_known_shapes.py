@@ -143,11 +143,17 @@ def test_a_shape_may_shrink_or_grow_many_times_over(radius):
     assert error_of(level_set(crossed(10, 1.0), radius), -np.pi / 2 * radius**4, most=25) < 5e-5
 
 
+@pytest.mark.parametrize("cells", [16, 24])
+def test_corners_leave_no_kinks(cells):
+    mesh = crossed(cells, 0.5)
+    mesh.geometry.x[:, :2] += [0.3, 0.1]
+    assert error_of(level_set(mesh), -np.pi / 2, most=25) < 1e-5
+
+
 def test_a_ball_from_a_level_set():
     mesh = box_mesh(4, [-0.7] * 3, [0.7] * 3)
-    x = ufl.SpatialCoordinate(mesh)
-    problem = ShapeProblem(objective=(inner(x, x) - 1) * dx, moving=ds)
-    assert error_of(problem, -8 * np.pi / 15, most=25) < 0.01
+    problem = level_set(mesh)
+    assert error_of(problem, -8 * np.pi / 15, most=25) < 2e-3
     assert least_volume_ratio(problem) > 0
 
 
@@ -164,11 +170,21 @@ def test_the_mesh_stops_a_shape_that_would_split_or_vanish(well, depth, words):
     assert result.objective == pytest.approx(integrate(problem.objective), rel=1e-10)
 
 
-def test_a_mesh_that_overlaps_itself_is_noticed():
+def open_ring():
     mesh = box_mesh([40, 2], [0, 1], [6, 1.2])
     angles, radii = mesh.geometry.x[:, :2].T.copy()
     mesh.geometry.x[:, :2] = radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
-    problem = ShapeProblem(objective=1 * ds(mesh), moving=ds)
+    return mesh
+
+
+def test_a_run_does_not_feed_on_an_overlap():
+    result = solve(level_set(open_ring(), 2.0), max_iterations=15)
+    assert result.status is Status.MESH_LIMITED
+    assert "overlap itself" in result.cause
+
+
+def test_a_mesh_that_overlaps_itself_is_noticed():
+    problem = ShapeProblem(objective=1 * ds(open_ring()), moving=ds)
     x, y = problem.displacement.function_space.tabulate_dof_coordinates().T[:2]
     angles, surface = np.arctan2(y + 1e-9, x) % (2 * np.pi), problem.chart._surface
 
