@@ -125,6 +125,8 @@ class Confirmation:
             sizes[places] = size
         if (metric := self._structure.metric) is not None:
             sizes[self._structure.constraints :][metric > 0] = REACH
+        if chart := self._problem.chart:  # Its states are free of units too, and zero if the start is the solution.
+            sizes[chart.rows] = np.maximum(sizes[chart.rows], REACH)
         return sizes
 
     def _terms(self, x: np.ndarray, sizes: np.ndarray) -> _Terms:
