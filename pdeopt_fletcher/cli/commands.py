@@ -136,7 +136,7 @@ def _build(source: ProblemFile, arguments: argparse.Namespace) -> Any:
     ):
         if given == (None, None):
             continue
-        if not hasattr(problem, attribute):
+        if not getattr(problem, attribute, None):
             raise InputError(f"{flags}, and {source.name} has none")
         pairs = getattr(problem, attribute)
         pairs = [tuple(own if new is None else new for own, new in zip(pair, given, strict=True)) for pair in pairs]

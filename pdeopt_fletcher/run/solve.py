@@ -119,6 +119,8 @@ def estimate_threshold(problem: UserProblem, *, metric: str | None = None, tol: 
     """
     wanted = Options(metric=metric, tol=tol, eta=1e-10, step="full")
     _require_problem(problem)
+    if problem.chart:
+        raise InputError("the threshold is not estimated for a shape")
     with problem.working(), Session(problem, wanted) as session:
         workspace, structure, options = session.workspace, session.structure, session.options
         if needs_barrier(workspace.comm, structure):
