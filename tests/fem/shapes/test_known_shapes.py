@@ -72,6 +72,12 @@ def test_nodes_slide_along_oblique_lines():
         assert mesh.geometry.x[nodes, :2] @ [ray[1], -ray[0]] == pytest.approx(0, abs=1e-13)
 
 
+def test_a_start_that_is_the_solution():
+    """By symmetry, the slope is that of the kept area, to round-off."""
+    result = solve(torsion(crossed(1)))
+    assert (result.status, result.iterations) == (Status.CONVERGED, 0)
+
+
 def test_no_pde_and_a_function_of_integrals():
     mesh = crossed(12)
     problem = ShapeProblem(objective=integral(1 * ds(mesh)) ** 2 / integral(1 * dx(mesh)), moving=ds)

@@ -17,6 +17,7 @@ from pdeopt_fletcher import (
     box_mesh,
     bundled_mesh,
     check_derivatives,
+    estimate_threshold,
     integral,
     read_mesh,
     solve,
@@ -142,6 +143,8 @@ def test_what_cannot_work_is_refused():
     for options in ({"paper": True}, {"step": "full"}, {"feedback": "on"}):
         with pytest.raises(InputError, match="a shape needs the split step"):
             solve(problem, **options)
+    with pytest.raises(InputError, match="not estimated for a shape"):
+        estimate_threshold(problem)
     with pytest.raises(InputError, match="cannot carry a shape"):
         solve(problem, start=torsion(crossed(2)))
     problem.state = fem.Function(fem.functionspace(crossed(2), ("Lagrange", 1)))
