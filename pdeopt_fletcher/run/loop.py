@@ -26,6 +26,7 @@ from pdeopt_fletcher.run.session import Session
 from pdeopt_fletcher.run.storage import checkpoint, snapshots
 
 _UNBIASED = 10  # times an acceptable gain: new centres for less would let such steps back in, little by little
+_PASSING = 2  # centres in a row at which a mesh may overlap itself, as a notch does that closes and opens again
 _NEARLY_STATIONARY = 1e-3  # from here on, a long step may well feed on the error of the discretisation
 
 
@@ -50,6 +51,7 @@ class Run:
         self._checkpoint = options.checkpoint_path
         self._rescue = self._checkpoint or rescue
         self._plainest = self._edited = False
+        self._obstructed = 0
         self.saved: tuple[Path, int] | None = None
         self.save_failure: str | None = None
 
@@ -212,7 +214,9 @@ class Run:
         if near and chart.stabilise(*((x, other) if outcome == "rejected" else (other, x)), measures.objective):
             outcome = "recovered"  # from the iterate before that step
         elif not method.ending and chart.is_spent(x, measures.energy):
-            if cause := chart.obstruction(x, np.inf):  # one that no further step would make up for
+            cause = chart.obstruction(x, np.inf)  # one that voids f, whatever is gained
+            self._obstructed = self._obstructed + 1 if cause else 0
+            if self._obstructed > _PASSING:
                 method.ending = Ending(Status.MESH_LIMITED, cause)
                 return outcome
             self._best = x, None, None
