@@ -69,7 +69,6 @@ class ShapeProblem(ControlProblem):
         InputError: On all ranks, if the problem is not well formed.
     """
 
-    chart: ShapeChart
     _editable: ClassVar = ControlProblem._editable | {
         "moving": _are_facets,
         "sliding": _are_facets,
@@ -147,7 +146,7 @@ class ShapeProblem(ControlProblem):
             self._extension = Extension(cells, freedom, surface, keep)
             self._extension.centre(self._held)
             super()._discretize()
-            self.chart = ShapeChart(self.discretization, self._extension, cells, surface)
+            self.chart = self._chart = ShapeChart(self.discretization, self._extension, cells, surface)
 
     def _begin_anew(self, coordinates: np.ndarray) -> None:
         self._first, self._last = coordinates.copy(), coordinates.copy()
@@ -182,13 +181,13 @@ class ShapeProblem(ControlProblem):
         self.current()
         metric = self._extension.centre(self._held)
         structure = super().structure()
-        metric = self.chart.weigh(structure.weights, structure.start, metric)
-        return replace(structure, metric=metric, longest=self.chart.longest)
+        metric = self._chart.weigh(structure.weights, structure.start, metric)
+        return replace(structure, metric=metric, longest=self._chart.longest)
 
     def store(
         self, x: np.ndarray, y: np.ndarray | None = None, duals: Duals | None = None
     ) -> tuple[None, Functions | list[Functions]]:
-        self._held, nodes = self.chart.displacement(x), self._mesh.geometry.dofmaps[0]
+        self._held, nodes = self._chart.displacement(x), self._mesh.geometry.dofmaps[0]
         self.displacement.x.array[:] = self._held.ravel()
         self._last = self._first.copy()
         self._last[nodes, : self._held.shape[1]] += self._held[self.displacement.function_space.dofmap.list]
