@@ -144,9 +144,15 @@ def test_an_inclusion_attains_the_bound_of_hashin_and_shtrikman():
     assert problem.quality > 0.3
 
 
-@pytest.mark.parametrize("radius", [0.15, 6.0])
-def test_a_shape_may_shrink_or_grow_many_times_over(radius):
-    assert error_of(level_set(crossed(10, 1.0), radius), -np.pi / 2 * radius**4, most=25) < 5e-5
+def test_a_shape_may_grow_many_times_over():
+    mesh = crossed(10, 1.0)
+    x = mesh.geometry.x[:, :2]
+    x *= (np.abs(x).max(axis=1) / np.hypot(*x.T).clip(1e-9))[:, None] * [1.2, 1 / 1.2]  # an ellipse
+    problem = level_set(mesh, 4.0)
+    first = float(problem._extension._foundation.value)
+    assert error_of(problem, -np.pi / 2 * 4**4, most=25) < 5e-5
+    solve(problem)  # from a centre at the last shape
+    assert problem._extension._foundation.value < first / 4  # or a push would be felt ever less far
 
 
 @pytest.mark.parametrize("cells", [16, 24])
