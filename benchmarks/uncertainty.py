@@ -54,7 +54,7 @@ def with_truth(cells: int, seed: int) -> ControlProblem:
     return problem
 
 
-def _peak_megabytes() -> float:
+def _peak_mib() -> float:
     return MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 
 
@@ -63,10 +63,10 @@ def one_truth(cells: int, seed: int, *, judged: bool) -> list[float]:
     problem = with_truth(cells, seed)
     if not (result := solve(problem)).success:
         raise SystemExit(f"seed {seed}: {result.message}")
-    figures, began = [result.counts.state_solves, result.seconds, _peak_megabytes()], time.perf_counter()
+    figures, began = [result.counts.state_solves, result.seconds, _peak_mib()], time.perf_counter()
     post = posterior(problem, hessian="full")
     variance = post.variance(problem.control).x.array
-    figures += [post.counts.hessian_products, time.perf_counter() - began, _peak_megabytes()]
+    figures += [post.counts.hessian_products, time.perf_counter() - began, _peak_mib()]
     if not judged:
         return [*figures, np.nan]
     exact = posterior(problem, _TIGHT, hessian="full").variance(problem.control).x.array
@@ -121,8 +121,8 @@ def main() -> None:
             f"{seconds.mean():.1f} s",
             f"{products.mean():.0f} ({products.min():.0f} to {products.max():.0f})",
             f"{more_seconds.sum() / seconds.sum():.2f}",
-            f"{errors.max():.2%}" if cells <= values.judged else "not checked",
-            f"{more_memory[0]:.0f} MB, {more_memory[0] / memory[0]:.2f} of the solve's",
+            f"{errors.max():.2%}" if cells <= values.judged else "–",
+            f"{more_memory[0]:.0f} MiB, {more_memory[0] / memory[0]:.2f} of the solve's",
         )
 
 

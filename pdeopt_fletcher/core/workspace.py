@@ -8,7 +8,9 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pdeopt_fletcher.core.parallel import reaches_all_ranks, sums
+from pdeopt_fletcher.core.parallel import reaches_all_ranks, sum_array, sums
+
+_viewed: list[PETSc.Vec] = []
 
 
 class _Loan:
@@ -105,9 +107,29 @@ class Workspace:
                 abandon(solver)
         if not reaches_all_ranks(self.comm, error):
             return
+        vectors = []
         while self._objects:
-            self._objects.pop().destroy()
+            if isinstance(last := self._objects.pop(), PETSc.Vec) and last.handle and last.comm.size > 1:
+                vectors.append(last)
+            else:
+                last.destroy()
+        _release(self.comm, vectors)
         PETSc.garbage_cleanup(self.comm)
+
+
+def _release(comm: MPI.Intracomm, vectors: list[PETSc.Vec]) -> None:
+    """Destroy parallel vectors, but for those of which some rank still has a NumPy view, as a traceback may. Collective.
+
+    The last view would free PETSc's copy of the communicator on its own rank, at a time of the garbage collector's
+    choosing. The ranks would then disagree on whether to make another, and hang. A Vec that outlives its views goes to
+    PETSc's garbage instead, which the ranks free together.
+    """
+    for vector, views in zip(vectors, sum_array(comm, np.array([each.refcount - 1 for each in vectors])), strict=True):
+        if views:
+            _viewed.append(vector)
+        else:
+            vector.destroy()
+    _viewed[:] = [each for each in _viewed if each.refcount > 1]
 
 
 def abandon(solver: PETSc.KSP) -> None:

@@ -6,6 +6,7 @@ from support import OPEN_MPI, WORLD, built_in
 
 from pdeopt_fletcher import solve
 from pdeopt_fletcher.core.parallel import free_communicators
+from pdeopt_fletcher.core.workspace import Workspace
 
 
 def resident_mib():
@@ -37,3 +38,22 @@ def test_fifty_cycles_leave_nothing_behind():
     (handles, memory), (last_handles, last_memory) = marks
     assert last_memory - memory < 10  # a solve takes some 5 MiB
     assert last_handles - handles < 40  # a cycle uses some 30
+
+
+@pytest.mark.ranks
+@pytest.mark.many_ranks
+def test_a_view_that_outlives_its_workspace_on_one_rank_hangs_nothing():
+    comm, views, sizes = WORLD.Dup(), [], []
+    for _ in range(3):
+        with Workspace(comm) as workspace:
+            workspace.define("pairs", 2)
+            sizes.append((vector := workspace.vector("pairs")).size)
+            views += [vector.array_r] if comm.rank == 0 else []
+    assert sizes == [2 * comm.size] * 3
+    views.clear()
+    del vector
+    before = max(communicators_in_use() for _ in range(2))  # the first count may itself take one
+    with Workspace(comm):
+        pass
+    assert comm.size == 1 or communicators_in_use() < before
+    comm.Free()

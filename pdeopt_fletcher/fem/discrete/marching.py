@@ -38,9 +38,15 @@ class March:
 
     def solve(self, x: np.ndarray, must_stop: Callable[[], bool]) -> bool:
         """Overwrite the states in the local part of x, and tell whether all stages were reached."""
+        self._x, self._tables, self._residuals = x, self._layout.with_ghosts(x), np.empty(self._layout.split)
+        try:
+            return self._solve_stages(must_stop)
+        finally:
+            del self._x, self._tables  # views of a Vec, which must not outlive its workspace
+
+    def _solve_stages(self, must_stop: Callable[[], bool]) -> bool:
         schedule, layout, counts = self._stage.schedule, self._layout, self._counts
-        self._x, self._tables, self._residuals = x, layout.with_ghosts(x), np.empty(layout.split)
-        states, labels = layout.tables(x)[Group.STATES], schedule.labels(self._block.leaves)
+        states, labels = layout.tables(self._x)[Group.STATES], schedule.labels(self._block.leaves)
         solves, change = counts.state_solves, np.zeros(states.shape[1])
         for self._n, state in enumerate(states):
             # A step starts from its own guess, moved as far as the step before had to be.
