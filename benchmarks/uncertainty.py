@@ -7,6 +7,7 @@ import argparse
 import os
 import resource
 import time
+from typing import Any
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
@@ -20,7 +21,7 @@ from dolfinx import fem
 from matplotlib.figure import Figure
 from scipy.interpolate import RegularGridInterpolator
 
-from pdeopt_fletcher import ControlProblem, box_mesh, posterior, solve, solve_state
+from pdeopt_fletcher import box_mesh, posterior, solve, solve_state
 from problems import groundwater
 
 _TRUTH_CELLS = 64  # on any mesh, so that a finer one has the same data
@@ -42,8 +43,10 @@ def draw_truth(random: np.random.Generator) -> RegularGridInterpolator:
     return RegularGridInterpolator([np.linspace(0, 1, _TRUTH_CELLS + 1)] * 2, grid, bounds_error=False, fill_value=None)
 
 
-def with_truth(cells: int, seed: int) -> ControlProblem:
-    random, problem = np.random.default_rng(seed), groundwater.build(cells)
+def with_truth(cells: int, seed: int) -> Any:
+    """Return the built-in problem, with the readings of a random truth."""
+    problem: Any = groundwater.build(cells)
+    random = np.random.default_rng(seed)
     truth, head, m, (wells,) = draw_truth(random), problem.state, problem.control, problem.observations
     m.interpolate(lambda x: truth(x[:2].T))
     solve_state(residual=problem.residual, state=head, bcs=problem.bcs)

@@ -118,7 +118,7 @@ class Workspace:
 
 
 def _release(comm: MPI.Intracomm, vectors: list[PETSc.Vec]) -> None:
-    """Destroy parallel vectors, but for those of which some rank still has a NumPy view, as a traceback may. Collective.
+    """Destroy parallel vectors, unless some rank still has a NumPy view of one, as a traceback may. Collective.
 
     The last view would free PETSc's copy of the communicator on its own rank, at a time of the garbage collector's
     choosing. The ranks would then disagree on whether to make another, and hang. A Vec that outlives its views goes to
