@@ -19,12 +19,16 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all", action="store_true", help="add the reruns on many ranks and on the fast paths")
+    parser.addoption(
+        "--all", action="store_true", help="add the slow tests, and the reruns on many ranks and fast paths"
+    )
     parser.addoption("--paths", choices=["factors", "multigrid"], help="take the paths of large problems at any size")
 
 
 def pytest_collection_modifyitems(config, items):
-    unwanted = {"rerun": not config.getoption("--all"), "usual_paths": config.getoption("--paths")}
+    unwanted = dict.fromkeys(["rerun", "slow"], not config.getoption("--all")) | {
+        "usual_paths": config.getoption("--paths")
+    }
     left_out = [item for item in items if any(unwanted.get(mark.name) for mark in item.iter_markers())]
     config.hook.pytest_deselected(items=left_out)
     items[:] = [item for item in items if item not in left_out]

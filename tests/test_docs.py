@@ -16,7 +16,13 @@ def page(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "ranks"), [("docs/tutorial.md", 1), ("docs/tutorial.md", 2), ("docs/uncertainty.md", 2), ("README.md", 1)]
+    ("name", "ranks"),
+    [
+        pytest.param("docs/tutorial.md", 1, marks=pytest.mark.slow),
+        ("docs/tutorial.md", 2),
+        pytest.param("docs/uncertainty.md", 2, marks=pytest.mark.slow),
+        ("README.md", 1),
+    ],
 )
 def test_the_code_runs(tmp_path, name, ranks):
     blocks = re.findall(r"```python\n(.*?)```", page(name), re.DOTALL)

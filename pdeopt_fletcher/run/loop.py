@@ -210,7 +210,7 @@ class Run:
         x, measures = method.iterate.point.x.array_r.copy(), cast(GainMeasures, method.iterate.measures)
         ended, negligible = method.ending or measures.converged, measures.acceptable_gain
         near = not ended and method.held_back and self._history[-1].optimality < _NEARLY_STATIONARY
-        other = method.iterate.trial.x.array_r if near else x
+        other = method.iterate.trial.x.array_r.copy() if near else x
         if near and chart.stabilise(*((x, other) if outcome == "rejected" else (other, x)), measures.objective):
             outcome = "recovered"  # from the iterate before that step
         elif not method.ending and chart.is_spent(x, measures.energy):

@@ -25,7 +25,8 @@ VARIANT = basix.LagrangeVariant
 
 
 def write_field_list(folder, fields):
-    shown, steady = [("state", field, None) for field in fields], SimpleNamespace(count=1, times=None)
+    shown = [("state", field, None) for field in fields]
+    steady = SimpleNamespace(count=1, times=None, states=[fields[0].function])
     write_fields(folder, shown, steady)
     return Sketch(shown, steady)()
 

@@ -9,10 +9,12 @@ from pdeopt_fletcher.cli.loading import built_in as built_in_files
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("name", built_in_files())
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "obstacle")) for name in built_in_files()]
+)
 def test_built_in_problems_pass(name):
     report = check_derivatives(
-        built_in(name, **({} if name in ("hs061", "mss1", "boundary-control") else {"cells": 6}))
+        built_in(name, **({} if name in ("hs061", "mss1", "boundary-control", "obstacle") else {"cells": 6}))
     )
     assert report.passed, str(report)
 

@@ -21,6 +21,7 @@ def error_of(problem, exact, most=12):
     return abs(result.objective / exact - 1)
 
 
+@pytest.mark.slow
 def test_a_square_becomes_a_disc_at_second_order():
     coarse, fine = (error_of(torsion(crossed(cells)), STIFFEST) for cells in (8, 16))
     assert fine < 1.6e-3
@@ -28,6 +29,7 @@ def test_a_square_becomes_a_disc_at_second_order():
 
 
 @pytest.mark.parametrize("cell", ["triangle", pytest.param("quadrilateral", marks=pytest.mark.usual_paths)])
+@pytest.mark.slow
 def test_a_cell_that_fills_a_corner_may_flatten(cell):
     problem = torsion(box_mesh(16, [-HALF] * 2, [HALF] * 2, cell_type=cell))
     assert error_of(problem, STIFFEST) < 6e-3
@@ -103,6 +105,7 @@ def test_a_further_control_within_its_bounds():
 
 
 @pytest.mark.usual_paths
+@pytest.mark.slow
 def test_an_eigenvalue_as_a_real_state():
     mesh = crossed(12)
     V, R = (fem.functionspace(mesh, each) for each in (("Lagrange", 1), basix.ufl.real_element("triangle", ())))
@@ -122,6 +125,7 @@ def test_an_eigenvalue_as_a_real_state():
 
 
 @pytest.mark.usual_paths
+@pytest.mark.slow
 def test_an_inclusion_attains_the_bound_of_hashin_and_shtrikman():
     """Here the error of the discretisation lowers the objective, and would grow a zigzag."""
     mesh = box_mesh(32, [0, 0], [1, 1], periodic=True)
@@ -162,6 +166,7 @@ def test_corners_leave_no_kinks(cells):
     assert error_of(level_set(mesh), -np.pi / 2, most=25) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_ball_from_a_level_set():
     mesh = box_mesh(4, [-0.7] * 3, [0.7] * 3)
     problem = level_set(mesh)
