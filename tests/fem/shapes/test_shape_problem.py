@@ -27,6 +27,7 @@ pytestmark = pytest.mark.ranks
 
 
 @pytest.mark.many_ranks
+@pytest.mark.many_solves
 def test_a_run_resumes_and_its_mesh_opens(shared_path):
     whole, mesh, perimeters = solve(torsion(crossed())), crossed(), []
     perimeter = 1 * ds(mesh)
